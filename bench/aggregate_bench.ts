@@ -5,7 +5,7 @@
  *
  * An iteration is a whole round: every update is checked and folded, and the mean is read back.
  */
-import { openBackend } from "../lib/aggregate/backend.ts";
+import { openBackend } from "../lib/aggregation/kernels/backend.ts";
 import { createRandom } from "../lib/core/random.ts";
 import { cloneWeights, type Weights } from "../lib/core/tensor.ts";
 

@@ -1,8 +1,8 @@
-/** Assembles lib/aggregate/kernels.wat into a module. Run: `deno run -A tools/build_wasm.ts` */
+/** Assembles lib/aggregation/kernels/kernels.wat into a module. Run: `deno run -A tools/build_wasm.ts` */
 import wabt from "npm:wabt@1.0.39";
 
-const SOURCE = new URL("../lib/aggregate/kernels.wat", import.meta.url);
-const TARGET = new URL("../lib/aggregate/kernels_wasm.ts", import.meta.url);
+const SOURCE = new URL("../lib/aggregation/kernels/kernels.wat", import.meta.url);
+const TARGET = new URL("../lib/aggregation/kernels/kernels_wasm.ts", import.meta.url);
 
 /** The binary form of the source. */
 export async function assemble(): Promise<Uint8Array> {

@@ -5,7 +5,7 @@ import { type RoundRecord, type RunRecord, WORKSPACE_ENTRIES } from "../../lib/c
 import { parseRanges } from "../../lib/core/records.ts";
 import type { Metric } from "../../lib/core/server.ts";
 import { bytesOf, type Weights } from "../../lib/core/tensor.ts";
-import { readWeights } from "../../lib/formats/weights_file.ts";
+import { readWeights } from "../../lib/formats/tensors/weights_file.ts";
 import { COVEY, inScratch } from "./paths.ts";
 import { type Cost, measure } from "./process.ts";
 

@@ -1,5 +1,5 @@
 /** Times rounds of Covey's CPU mean, or of copying the same updates. peers/numpy_mean.py is its twin. */
-import { openBackend } from "../../lib/aggregate/backend.ts";
+import { openBackend } from "../../lib/aggregation/kernels/backend.ts";
 import type { WeightedMean } from "../../lib/core/server.ts";
 import { type Weights, zeros } from "../../lib/core/tensor.ts";
 import { digestOf } from "../harness/covey.ts";

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { join } from "node:path";
 import type { Weights } from "../../lib/core/tensor.ts";
 import { statOf } from "../../lib/formats/files.ts";
-import { NUMPY_KEY, writeWeights } from "../../lib/formats/weights_file.ts";
+import { NUMPY_KEY, writeWeights } from "../../lib/formats/tensors/weights_file.ts";
 import { type CoveyRun, digestOf, runCovey, type Simulation } from "../harness/covey.ts";
 import type { Options } from "../harness/options.ts";
 import { inBench, SCRATCH } from "../harness/paths.ts";

@@ -1,7 +1,7 @@
 /** jobs/hello-numpy-sag, the same folder on Covey and on NVFlare. */
 import { cpSync } from "node:fs";
 import { join } from "node:path";
-import { readWeights } from "../../lib/formats/weights_file.ts";
+import { readWeights } from "../../lib/formats/tensors/weights_file.ts";
 import { digestOf } from "../harness/covey.ts";
 import type { Options } from "../harness/options.ts";
 import { DENO, inBench, inScratch, ROOT } from "../harness/paths.ts";

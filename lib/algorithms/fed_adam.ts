@@ -1,6 +1,7 @@
 import type { Aggregate, Algorithm, ServerContext } from "../core/server.ts";
 import type { Weights } from "../core/tensor.ts";
-import { type Rule, serverStep, type Trained } from "./server_optimizer.ts";
+import { type Trained } from "../aggregation/trainable.ts";
+import { type Rule, serverStep } from "./server_optimizer.ts";
 
 interface Args {
   lr: number;

@@ -1,6 +1,6 @@
 import type { Aggregate, Algorithm, ServerContext } from "../core/server.ts";
 import type { Weights } from "../core/tensor.ts";
-import { modelOf } from "./arithmetic.ts";
+import { modelOf } from "../aggregation/arithmetic.ts";
 import type { ClientUpdate } from "./local.ts";
 
 /**

@@ -2,9 +2,9 @@ import { RunError } from "../core/errors.ts";
 import type { Aggregate, Algorithm, ServerContext } from "../core/server.ts";
 import type { PlainData, Update } from "../core/task.ts";
 import type { Weights } from "../core/tensor.ts";
-import { applyChange, changeOf, scaled } from "./arithmetic.ts";
+import { applyChange, changeOf, scaled } from "../aggregation/arithmetic.ts";
 import type { ClientUpdate } from "./local.ts";
-import { trainableIn, type Trained } from "./server_optimizer.ts";
+import { trainableIn, type Trained } from "../aggregation/trainable.ts";
 
 /**
  * Wang et al., "Tackling the Objective Inconsistency Problem in Heterogeneous Federated

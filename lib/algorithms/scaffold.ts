@@ -2,9 +2,9 @@ import { RunError } from "../core/errors.ts";
 import type { Aggregate, Algorithm, Engine, WeightedMean } from "../core/server.ts";
 import type { PlainData, Update } from "../core/task.ts";
 import { assertWeights, type Weights } from "../core/tensor.ts";
-import { applyChange, changeOf, modelOf, scaled, zerosLike } from "./arithmetic.ts";
+import { applyChange, changeOf, modelOf, scaled, zerosLike } from "../aggregation/arithmetic.ts";
 import type { ClientUpdate } from "./local.ts";
-import type { Trained } from "./server_optimizer.ts";
+import type { Trained } from "../aggregation/trainable.ts";
 
 interface Args {
   /** Without it, the clients of each round stand for everyone, as in NVFlare. */

@@ -1,23 +1,7 @@
 import type { Aggregate, ServerContext } from "../core/server.ts";
-import { isFloat, numbersOf, type Weights } from "../core/tensor.ts";
-import { applyChange, changeOf } from "./arithmetic.ts";
-
-/** What an algorithm may know of the model and the data. */
-export interface Trained {
-  /** Tensors that are measured rather than trained, such as batch norm's running mean. */
-  readonly statistics: readonly string[];
-  /** The samples of all clients together. */
-  readonly samples: number;
-}
-
-/** PyTorch's names for batch norm's statistics, for a model that Covey has not read. */
-const STATISTICS = /(^|\.)running_(mean|var)$/;
-
-export function trainableIn(weights: Weights, model?: Trained): string[] {
-  const measured = (name: string): boolean =>
-    model?.statistics.includes(name) ?? STATISTICS.test(name);
-  return Object.keys(weights).filter((name) => isFloat(weights[name]) && !measured(name));
-}
+import { numbersOf, type Weights } from "../core/tensor.ts";
+import { applyChange, changeOf } from "../aggregation/arithmetic.ts";
+import { trainableIn, type Trained } from "../aggregation/trainable.ts";
 
 /** Turns the clients' mean change into the step to take, in place. `m` and `v` last between rounds. */
 export type Rule = (delta: Float64Array, m: Float64Array, v: Float64Array) => void;

@@ -1,7 +1,7 @@
 /** What a person sees of a run: messages, a line for each round, a progress bar and a summary. */
 import { join } from "node:path";
 import { CONSOLE, LEVELS, type LogEntry, plural } from "../core/log.ts";
-import { formatEntry } from "../simulator/logbook.ts";
+import { formatEntry } from "../workspace/log_writer.ts";
 import type { Progress } from "../simulator/options.ts";
 import type { Ending } from "../simulator/run.ts";
 import type { LogMode } from "./log_mode.ts";

@@ -1,5 +1,5 @@
 /** Ctrl-C, also while the main thread is too busy to hear it. */
-import type { SentinelOrders } from "../../workers/sentinel.ts";
+import type { SentinelOrders } from "../../workers/watchdog.ts";
 
 const HEARTBEAT_MS = 100;
 
@@ -15,6 +15,6 @@ export function watchInterrupts(): AbortSignal {
 export function postSentinel(orders: Omit<SentinelOrders, "heartbeat">): void {
   const heartbeat = new Int32Array(new SharedArrayBuffer(4));
   setInterval(() => Atomics.add(heartbeat, 0, 1), HEARTBEAT_MS);
-  const worker = new Worker(import.meta.resolve("../../workers/sentinel.ts"), { type: "module" });
+  const worker = new Worker(import.meta.resolve("../../workers/watchdog.ts"), { type: "module" });
   worker.postMessage({ ...orders, heartbeat } satisfies SentinelOrders);
 }

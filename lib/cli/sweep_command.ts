@@ -1,8 +1,8 @@
 /** What a person sees of a sweep: a line for each run, then the table. */
 import { CONSOLE, LEVELS, type LogEntry, plural, redirectConsole } from "../core/log.ts";
 import { sweepTable } from "../report/sweep_summary.ts";
-import { runSweep, type SweepEnding, type SweepHooks } from "../simulator/sweep.ts";
-import { parseAxes } from "../simulator/sweep_grid.ts";
+import { runSweep, type SweepEnding, type SweepHooks } from "../sweep/sweep.ts";
+import { parseAxes } from "../sweep/grid.ts";
 import { RunConsole } from "./console.ts";
 import type { RunFlags } from "./flags.ts";
 import { postSentinel, watchInterrupts } from "./interrupt.ts";

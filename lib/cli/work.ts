@@ -4,7 +4,7 @@ import { join, resolve } from "node:path";
 import { createLog, LEVELS } from "../core/log.ts";
 import type { NatsOptions } from "../pools/cluster/options.ts";
 import { runWorker } from "../pools/cluster/worker.ts";
-import { seatClients } from "../simulator/seating.ts";
+import { seatClients } from "../simulator/worker_assignment.ts";
 import { plain, write } from "./terminal.ts";
 
 interface WorkOptions {

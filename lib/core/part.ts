@@ -40,7 +40,7 @@ type Built<T> = T | Part | Reference | (T extends (infer Item)[] ? Built<Item>[]
 
 /**
  * The recipe for a built-in class, with its arguments checked against the constructor's:
- * `part<typeof NPTrainer>("executors/np_trainer.ts", "NPTrainer", { delta: 1 })`.
+ * `part<typeof NPTrainer>("components/executors/np_trainer.ts", "NPTrainer", { delta: 1 })`.
  * The module is named, not imported, so that a job loads only what it uses.
  */
 export function part<Class extends new (args: never) => unknown>(

@@ -3,7 +3,7 @@ import { InputError } from "../core/errors.ts";
 import { listNames } from "../core/suggest.ts";
 import type { Tensor } from "../core/tensor.ts";
 import { readInput } from "../formats/files.ts";
-import { parseIdx } from "../formats/idx.ts";
+import { parseIdx } from "../formats/tensors/idx.ts";
 import { arrayField, type Chunk, type Field, type Role } from "./source.ts";
 
 const ROLES = { train: /train/i, test: /t10k|test/i };

@@ -2,8 +2,8 @@ import { InputError } from "../core/errors.ts";
 import { listNames } from "../core/suggest.ts";
 import { elementCount, formatShape } from "../core/tensor.ts";
 import { readInput } from "../formats/files.ts";
-import { parseNpy, parseNpyText, readNpyHeader } from "../formats/npy.ts";
-import { npzMembers } from "../formats/npz.ts";
+import { parseNpy, parseNpyText, readNpyHeader } from "../formats/tensors/npy.ts";
+import { npzMembers } from "../formats/tensors/npz.ts";
 import { arrayField, type Chunk, type Field, type Role } from "./source.ts";
 
 /** The arrays of an `.npz` file, found by name in any letter case and unpacked on demand. */

@@ -2,8 +2,8 @@
 import { InputError } from "../core/errors.ts";
 import { listNames } from "../core/suggest.ts";
 import { elementCount, type Tensor } from "../core/tensor.ts";
-import { readTable, type Table } from "../formats/csv.ts";
-import { isMissing, isNumber } from "../formats/csv_numbers.ts";
+import { readTable, type Table } from "../formats/tables/csv.ts";
+import { isMissing, isNumber } from "../formats/tables/csv_numbers.ts";
 import type { Chunk, Field, Reader, ReadOptions } from "./source.ts";
 
 /** `y` is often a coordinate, so it is the label only where none of the others exists. */

@@ -3,7 +3,7 @@ import { basename, join, resolve } from "node:path";
 import { z } from "../deps/zod.ts";
 import { InputError } from "../core/errors.ts";
 import { suggest } from "../core/suggest.ts";
-import { findConfig, readConfig } from "../formats/config.ts";
+import { findConfig, readConfig } from "../formats/config/config.ts";
 import { statOf } from "../formats/files.ts";
 import type { JobDefinition } from "./definition.ts";
 import { type Findings, isRecord, Place } from "./findings.ts";

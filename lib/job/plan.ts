@@ -14,7 +14,7 @@ import { planClient, planServer } from "./site_config.ts";
 import type { JobContext } from "./specs.ts";
 import { checkOverrides, resolveVariables, variablesOf } from "./variables.ts";
 
-const PYTHON_SCRIPT = "executors/python_script.ts";
+const PYTHON_SCRIPT = "components/executors/python_script.ts";
 
 export interface PlanOptions extends ClientChoice {
   job: string | JobDefinition;

@@ -1,6 +1,6 @@
 import type { Weights } from "../core/tensor.ts";
 import { SharedModels, Spares } from "./buffers.ts";
-import { Lane } from "./lane.ts";
+import { Lane } from "./worker_handle.ts";
 import type { Batch, Outcome, Pool, PoolEvents, Seating, Setup } from "./pool.ts";
 
 interface Waiting {

@@ -6,7 +6,7 @@ import type { Filter, PlainData, Task, Update } from "../core/task.ts";
 import { assertWeights, byteSize, cloneWeights } from "../core/tensor.ts";
 import { decodePlain, encodeUnlessEmpty } from "../formats/plain.ts";
 import type { Order, Outcome, Pool, Turn } from "../pools/pool.ts";
-import type { Roster } from "./roster.ts";
+import type { Roster } from "./client_states.ts";
 import { Scheduler, type Slice } from "./scheduler.ts";
 
 /** What the server does to a task's traffic. */

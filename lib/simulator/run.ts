@@ -8,18 +8,18 @@ import type { Workflow } from "../core/server.ts";
 import type { Weights } from "../core/tensor.ts";
 import { writeAtomic } from "../formats/files.ts";
 import type { Plan } from "../job/plan.ts";
-import { Checkpoints } from "./checkpoints.ts";
+import { Checkpoints } from "../workspace/checkpoints.ts";
 import { commandFor } from "./command.ts";
 import { Dispatcher } from "./dispatcher.ts";
-import { assertSameRun, fingerprint } from "./fingerprint.ts";
-import { Journal } from "./journal.ts";
-import { Logbook } from "./logbook.ts";
+import { assertSameRun, fingerprint } from "../workspace/fingerprint.ts";
+import { Journal } from "../workspace/metrics_writer.ts";
+import { Logbook } from "../workspace/log_writer.ts";
 import { checkOptions, type SimulateOptions } from "./options.ts";
-import { Roster } from "./roster.ts";
+import { Roster } from "./client_states.ts";
 import { Server } from "./server.ts";
 import { type Crew, type Stage, stage } from "./staging.ts";
 import { Supervisor } from "./supervisor.ts";
-import { Workspace } from "./workspace.ts";
+import { Workspace } from "../workspace/workspace.ts";
 
 /** After a failure, tasks under way get this long to end, so that their clients can get END_RUN. */
 const DRAINING_MS = 2000;

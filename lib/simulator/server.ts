@@ -1,6 +1,6 @@
 /** The server's `ctx`: what workflows and the other server components act through. */
 import { relative } from "node:path";
-import type { Backend } from "../aggregate/backend.ts";
+import type { Backend } from "../aggregation/kernels/backend.ts";
 import type { Assembly } from "../core/build.ts";
 import { checkMetric, checkSeconds } from "../core/checks.ts";
 import { nextTurn } from "../core/guard.ts";
@@ -25,12 +25,12 @@ import { byteSize, type Weights } from "../core/tensor.ts";
 import { RUN_FOLDER } from "../formats/files.ts";
 import type { Outcome, Pool } from "../pools/pool.ts";
 import { broadcast } from "./broadcast.ts";
-import type { Checkpoints, Snapshot } from "./checkpoints.ts";
+import type { Checkpoints, Snapshot } from "../workspace/checkpoints.ts";
 import type { Dispatcher, Hooks } from "./dispatcher.ts";
-import type { Fingerprint } from "./fingerprint.ts";
-import type { Journal } from "./journal.ts";
+import type { Fingerprint } from "../workspace/fingerprint.ts";
+import type { Journal } from "../workspace/metrics_writer.ts";
 import type { Progress } from "./options.ts";
-import type { Workspace } from "./workspace.ts";
+import type { Workspace } from "../workspace/workspace.ts";
 import { WORKSPACE_ENTRIES as ENTRIES } from "../core/records.ts";
 
 export interface ServerParts {

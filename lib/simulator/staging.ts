@@ -1,6 +1,6 @@
 /** Everything that happens before the workspace is touched. An error here has written nothing. */
 import { basename, resolve } from "node:path";
-import { type Backend, openBackend } from "../aggregate/backend.ts";
+import { type Backend, openBackend } from "../aggregation/kernels/backend.ts";
 import { type Assembly, partsIn } from "../core/build.ts";
 import { InputError } from "../core/errors.ts";
 import { isBuiltin } from "../core/part.ts";
@@ -8,9 +8,9 @@ import type { Log } from "../core/task.ts";
 import { type Plan, planJob } from "../job/plan.ts";
 import type { Pool, PoolEvents, Seating, Setup } from "../pools/pool.ts";
 import { WorkerPool } from "../pools/workers.ts";
-import type { Logbook } from "./logbook.ts";
+import type { Logbook } from "../workspace/log_writer.ts";
 import type { SimulateOptions } from "./options.ts";
-import { seatClients } from "./seating.ts";
+import { seatClients } from "./worker_assignment.ts";
 import { prepareServer } from "./server_components.ts";
 import type { Supervisor } from "./supervisor.ts";
 

@@ -1,4 +1,4 @@
-"""A script's conversation with Covey, whose end of it is lib/executors/python_script.ts.
+"""A script's conversation with Covey, whose end of it is lib/components/executors/python_script.ts.
 
 The script says `ready`, and gets a `task`, `end` (the job is over) or `leave` (it is swapped out).
 It answers a task with one `result`, and may send `analytics` at any time.

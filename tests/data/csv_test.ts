@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { InputError } from "../../lib/core/errors.ts";
-import { readTable } from "../../lib/formats/csv.ts";
+import { readTable } from "../../lib/formats/tables/csv.ts";
 import { fc } from "../support/fast_check.ts";
 import { file, range, refuses } from "./support.ts";
 

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { gzipSync } from "node:zlib";
-import { parseIdx } from "../../lib/formats/idx.ts";
+import { parseIdx } from "../../lib/formats/tensors/idx.ts";
 import { writeTree } from "../support/covey.ts";
 import { fc } from "../support/fast_check.ts";
 import { load, range, refuses, values } from "./support.ts";

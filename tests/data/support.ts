@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { InputError } from "../../lib/core/errors.ts";
 import { loadFederatedData } from "../../lib/data/federated.ts";
 import { samplesOf } from "../../lib/data/samples.ts";
-import { encodeNpz } from "../../lib/formats/npz.ts";
+import { encodeNpz } from "../../lib/formats/tensors/npz.ts";
 import { writeTree } from "../support/covey.ts";
 
 export const range = (count) => Array.from({ length: count }, (_, i) => i);

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { zeros } from "../../lib/core/tensor.ts";
-import { toTopK } from "../../lib/filters/top_k.ts";
+import { toTopK } from "../../lib/components/filters/top_k.ts";
 import { tensor } from "../../mod.ts";
 import { fc } from "../support/fast_check.ts";
 import {

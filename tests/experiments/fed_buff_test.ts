@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { zeros } from "../../lib/core/tensor.ts";
-import { Traffic } from "../../lib/workflows/flights.ts";
+import { Traffic } from "../../lib/components/workflows/pending_tasks.ts";
 import { tensor } from "../../mod.ts";
 import {
   assertClose,

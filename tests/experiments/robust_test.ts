@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
-import { MultiKrum } from "../../lib/aggregators/multi_krum.ts";
-import { Median, TrimmedMean } from "../../lib/aggregators/trimmed_mean.ts";
-import { inBlocks } from "../../lib/aggregate/blocks.ts";
+import { MultiKrum } from "../../lib/aggregation/rules/multi_krum.ts";
+import { Median, TrimmedMean } from "../../lib/aggregation/rules/trimmed_mean.ts";
+import { inBlocks } from "../../lib/aggregation/kernels/blocks.ts";
 import { zeros } from "../../lib/core/tensor.ts";
 import { tensor } from "../../mod.ts";
 import { fc } from "../support/fast_check.ts";

@@ -1,10 +1,10 @@
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { join } from "node:path";
-import { findConfig, readConfig } from "../../lib/formats/config.ts";
-import { parseHocon } from "../../lib/formats/hocon.ts";
-import { parseJson } from "../../lib/formats/json.ts";
-import { parseYaml } from "../../lib/formats/yaml.ts";
+import { findConfig, readConfig } from "../../lib/formats/config/config.ts";
+import { parseHocon } from "../../lib/formats/config/hocon.ts";
+import { parseJson } from "../../lib/formats/config/json.ts";
+import { parseYaml } from "../../lib/formats/config/yaml.ts";
 import { readJson, writeTree } from "../support/covey.ts";
 import { fc } from "../support/fast_check.ts";
 import { check, fixturePath, mutations, readAs, readOrRefused, refusal } from "./helpers.ts";

@@ -3,7 +3,7 @@ import { Buffer } from "node:buffer";
 import { join } from "node:path";
 import { InputError } from "../../lib/core/errors.ts";
 import { ARRAY_CLASSES, bytesOf, zeros } from "../../lib/core/tensor.ts";
-import { readConfig } from "../../lib/formats/config.ts";
+import { readConfig } from "../../lib/formats/config/config.ts";
 import { ROOT, writeTree } from "../support/covey.ts";
 import { fc } from "../support/fast_check.ts";
 

@@ -1,7 +1,7 @@
 /** Includes, and where the HOCON specification is followed rather than pyhocon. */
 import assert from "node:assert/strict";
 import { join } from "node:path";
-import { readConfig } from "../../lib/formats/config.ts";
+import { readConfig } from "../../lib/formats/config/config.ts";
 import { writeTree } from "../support/covey.ts";
 import { readAs, refusal } from "./helpers.ts";
 

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { parseJson } from "../../lib/formats/json.ts";
+import { parseJson } from "../../lib/formats/config/json.ts";
 import { fc } from "../support/fast_check.ts";
 import { check, mutations, readOrRefused, refusal } from "./helpers.ts";
 

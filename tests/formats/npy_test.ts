@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { assertWeights, bytesOf } from "../../lib/core/tensor.ts";
-import { encodeNpy, parseNpy, parseNpyText } from "../../lib/formats/npy.ts";
-import { npzMembers } from "../../lib/formats/npz.ts";
+import { encodeNpy, parseNpy, parseNpyText } from "../../lib/formats/tensors/npy.ts";
+import { npzMembers } from "../../lib/formats/tensors/npz.ts";
 import {
   anyTensor,
   assertEveryPrefixRefused,

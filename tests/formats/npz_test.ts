@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { crc32, deflateRawSync } from "node:zlib";
-import { encodeNpy } from "../../lib/formats/npy.ts";
-import { encodeNpz, npzMembers, parseNpz } from "../../lib/formats/npz.ts";
+import { encodeNpy } from "../../lib/formats/tensors/npy.ts";
+import { encodeNpz, npzMembers, parseNpz } from "../../lib/formats/tensors/npz.ts";
 import { writeZip } from "../../lib/formats/zip.ts";
 import {
   anyWeights,

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { assertWeights, bytesOf } from "../../lib/core/tensor.ts";
-import { encodeSafetensors, parseSafetensors } from "../../lib/formats/safetensors.ts";
+import { encodeSafetensors, parseSafetensors } from "../../lib/formats/tensors/safetensors.ts";
 import {
   anyWeights,
   assertEveryPrefixRefused,

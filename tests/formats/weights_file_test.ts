@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { writeAtomic } from "../../lib/formats/files.ts";
-import { NUMPY_KEY, readWeights, writeWeights } from "../../lib/formats/weights_file.ts";
+import { NUMPY_KEY, readWeights, writeWeights } from "../../lib/formats/tensors/weights_file.ts";
 import { readZip, writeZip } from "../../lib/formats/zip.ts";
 import { scratch, writeTree } from "../support/covey.ts";
 import { python, runPython, testNeeding } from "../support/needs.ts";

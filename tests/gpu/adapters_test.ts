@@ -16,7 +16,7 @@ const lib = (path) => JSON.stringify(new URL(`../../lib/${path}`, import.meta.ur
 
 const PRELUDE = `
   import { listAdapters, openDevice } from ${lib("gpu/adapters.ts")};
-  import { openBackend } from ${lib("aggregate/backend.ts")};
+  import { openBackend } from ${lib("aggregation/kernels/backend.ts")};
   import { gpuThread, threadEnded } from ${lib("gpu/teardown.ts")};
   // The name comes from the device itself, not from what Covey says about it.
   const open = (id) => openDevice(id).then(

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { cpSync, existsSync, readdirSync, rmSync, symlinkSync } from "node:fs";
 import { basename, delimiter, dirname, join } from "node:path";
-import { readWeights } from "../../lib/formats/weights_file.ts";
+import { readWeights } from "../../lib/formats/tensors/weights_file.ts";
 import { finished, readJson, ROOT, scratch, writeTree } from "../support/covey.ts";
 
 export const DENO = Deno.execPath();

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { orderStatistic } from "../../lib/aggregate/order_statistic.ts";
+import { orderStatistic } from "../../lib/aggregation/kernels/order_statistic.ts";
 import { tensor } from "../../mod.ts";
 import { fc } from "../support/fast_check.ts";
 import { decode, executing, fixture, run, spec, values } from "./support.ts";

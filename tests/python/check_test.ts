@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
-import { splitWords } from "../../lib/python/command.ts";
+import { splitWords } from "../../lib/python_bridge/command.ts";
 import { checkJob } from "../../lib/simulator/run.ts";
 import { writeTree } from "../support/covey.ts";
 import { fc } from "../support/fast_check.ts";

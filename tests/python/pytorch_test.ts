@@ -2,7 +2,11 @@ import assert from "node:assert/strict";
 import { join } from "node:path";
 import { ARRAY_CLASSES, tensor, zeros } from "../../lib/core/tensor.ts";
 import { writeAtomic } from "../../lib/formats/files.ts";
-import { encodeTorchFile, layoutOf, readTorchFile } from "../../lib/persistors/pytorch_file.ts";
+import {
+  encodeTorchFile,
+  layoutOf,
+  readTorchFile,
+} from "../../lib/components/persistors/pytorch_file.ts";
 import { finished, readJson, ROOT, scratch } from "../support/covey.ts";
 import { refused } from "../support/jobs.ts";
 import { PYTHON, python, runPython, testNeeding } from "../support/needs.ts";

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
-import { SOURCES } from "../../lib/python/sources.ts";
-import { encodeMessage, readMessage } from "../../lib/python/wire.ts";
+import { SOURCES } from "../../lib/python_bridge/sources.ts";
+import { encodeMessage, readMessage } from "../../lib/python_bridge/wire.ts";
 import { readJson, ROOT } from "../support/covey.ts";
 import { PYTHON, testNeeding } from "../support/needs.ts";
 import { NUMPY } from "./support.ts";

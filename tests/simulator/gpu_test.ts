@@ -12,7 +12,7 @@ import {
 } from "../support/gpu.ts";
 import { DIGITS, HELLO, refused, serverConfig, trainer, writeJob } from "../support/jobs.ts";
 import { testNeeding } from "../support/needs.ts";
-import { assertClose } from "../train/support.ts";
+import { assertClose } from "../training/support.ts";
 
 const job = writeJob(
   "const worker = crypto.randomUUID();" +

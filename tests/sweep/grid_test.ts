@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { axisArguments, cellsOf, parseAxes } from "../../lib/simulator/sweep_grid.ts";
+import { axisArguments, cellsOf, parseAxes } from "../../lib/sweep/grid.ts";
 import { fc } from "../support/fast_check.ts";
 
 const valuesOf = (text) => parseAxes([["k", text]])[0][1];

@@ -1,8 +1,8 @@
 /** Covey's own components for training. */
 import { z } from "../../deps/zod.ts";
 import { part } from "../../core/part.ts";
-import type { OnnxTrainer } from "../../executors/onnx_trainer.ts";
-import type { Training } from "../../persistors/training.ts";
+import type { OnnxTrainer } from "../../components/executors/onnx_trainer.ts";
+import type { Training } from "../../components/persistors/training.ts";
 import { algorithmPart, ALGORITHMS, algorithmSettings } from "./algorithms.ts";
 import type { Entry } from "./entry.ts";
 import { roundsArguments } from "./rounds.ts";
@@ -34,7 +34,7 @@ export const COVEY: Entry[] = [{
       save_as: z.enum(["npz", "safetensors"]).default("npz"),
       if_missing: z.string().nullish(),
     }).transform((a) =>
-      part<typeof Training>("persistors/training.ts", "Training", {
+      part<typeof Training>("components/persistors/training.ts", "Training", {
         model: a.model,
         data: a.data,
         label: a.label ?? undefined,
@@ -59,7 +59,7 @@ export const COVEY: Entry[] = [{
       momentum: z.number().min(0).lt(1).default(0),
       weight_decay: z.number().min(0).default(0),
     }).transform(({ batch_size: batchSize, weight_decay: weightDecay, ...rest }) =>
-      part<typeof OnnxTrainer>("executors/onnx_trainer.ts", "OnnxTrainer", {
+      part<typeof OnnxTrainer>("components/executors/onnx_trainer.ts", "OnnxTrainer", {
         ...rest,
         batchSize,
         weightDecay,

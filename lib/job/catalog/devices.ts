@@ -1,9 +1,9 @@
 /** `covey.Devices`: how fast and how reliable the clients are. */
 import { z } from "../../deps/zod.ts";
 import { part } from "../../core/part.ts";
-import type { Devices } from "../../devices/devices.ts";
-import type { Distribution } from "../../devices/distribution.ts";
-import { isInRange, PROPERTIES, type Property } from "../../devices/properties.ts";
+import type { Devices } from "../../components/devices/devices.ts";
+import type { Distribution } from "../../components/devices/distribution.ts";
+import { isInRange, PROPERTIES, type Property } from "../../components/devices/properties.ts";
 import { choose } from "./choices.ts";
 import type { Entry } from "./entry.ts";
 
@@ -54,7 +54,7 @@ export const DEVICES: Entry = {
       file: tools.input().nullish().transform((path) => path ?? undefined),
     }).transform((args) =>
       Object.values(args).some(Boolean)
-        ? part<typeof Devices>("devices/devices.ts", "Devices", args)
+        ? part<typeof Devices>("components/devices/devices.ts", "Devices", args)
         : undefined
     ),
 };

@@ -1,13 +1,13 @@
 /** Components for experiments: devices, robust and private aggregation, attacks and compression. */
 import { z } from "../../deps/zod.ts";
-import { shareOf } from "../../aggregate/share.ts";
-import type { MultiKrum } from "../../aggregators/multi_krum.ts";
-import type { PrivateAverage } from "../../aggregators/private_average.ts";
-import type { Median, TrimmedMean } from "../../aggregators/trimmed_mean.ts";
-import type { WeightedAverage } from "../../aggregators/weighted_average.ts";
+import { shareOf } from "../../aggregation/kernels/share.ts";
+import type { MultiKrum } from "../../aggregation/rules/multi_krum.ts";
+import type { PrivateAverage } from "../../aggregation/rules/private_average.ts";
+import type { Median, TrimmedMean } from "../../aggregation/rules/trimmed_mean.ts";
+import type { WeightedAverage } from "../../aggregation/rules/weighted_average.ts";
 import { type Part, part } from "../../core/part.ts";
-import type { LabelFlip, Noise, SignFlip } from "../../filters/attacks.ts";
-import type { Quantize, QuantizeTask, TopK } from "../../filters/compression.ts";
+import type { LabelFlip, Noise, SignFlip } from "../../components/filters/attacks.ts";
+import type { Quantize, QuantizeTask, TopK } from "../../components/filters/compression.ts";
 import { type Choice, choose, optionalChoice, refuseArgument } from "./choices.ts";
 import { DEVICES } from "./devices.ts";
 import type { Entry } from "./entry.ts";
@@ -27,19 +27,19 @@ const RULES: Record<string, Choice<Part>> = {
   mean: {
     usage: "mean",
     make: () =>
-      part<typeof WeightedAverage>("aggregators/weighted_average.ts", "WeightedAverage", {}),
+      part<typeof WeightedAverage>("aggregation/rules/weighted_average.ts", "WeightedAverage", {}),
   },
   median: {
     usage: "median",
-    make: () => part<typeof Median>("aggregators/trimmed_mean.ts", "Median"),
+    make: () => part<typeof Median>("aggregation/rules/trimmed_mean.ts", "Median"),
   },
   trimmed_mean: minority(
     "trimmed_mean",
-    (args) => part<typeof TrimmedMean>("aggregators/trimmed_mean.ts", "TrimmedMean", args),
+    (args) => part<typeof TrimmedMean>("aggregation/rules/trimmed_mean.ts", "TrimmedMean", args),
   ),
   multi_krum: minority(
     "multi_krum",
-    (args) => part<typeof MultiKrum>("aggregators/multi_krum.ts", "MultiKrum", args),
+    (args) => part<typeof MultiKrum>("aggregation/rules/multi_krum.ts", "MultiKrum", args),
   ),
 };
 
@@ -69,7 +69,7 @@ const AGGREGATOR: Entry = {
             "can move a robust rule's result much further.",
         );
       }
-      return part<typeof PrivateAverage>("aggregators/private_average.ts", "PrivateAverage", {
+      return part<typeof PrivateAverage>("aggregation/rules/private_average.ts", "PrivateAverage", {
         clip,
         noise: noise ?? undefined,
         epsilon: epsilon ?? undefined,
@@ -86,7 +86,8 @@ const ATTACKS: Record<string, Choice<Recipe>> = {
     numbers: 1,
     make: (scale = 1) =>
       scale > 0
-        ? (crowd) => part<typeof SignFlip>("filters/attacks.ts", "SignFlip", { ...crowd, scale })
+        ? (crowd) =>
+          part<typeof SignFlip>("components/filters/attacks.ts", "SignFlip", { ...crowd, scale })
         : undefined,
   },
   noise: {
@@ -94,12 +95,14 @@ const ATTACKS: Record<string, Choice<Recipe>> = {
     numbers: 1,
     make: (deviation = 1) =>
       deviation > 0
-        ? (crowd) => part<typeof Noise>("filters/attacks.ts", "Noise", { ...crowd, deviation })
+        ? (crowd) =>
+          part<typeof Noise>("components/filters/attacks.ts", "Noise", { ...crowd, deviation })
         : undefined,
   },
   label_flip: {
     usage: "label_flip",
-    make: () => (crowd) => part<typeof LabelFlip>("filters/attacks.ts", "LabelFlip", crowd),
+    make: () => (crowd) =>
+      part<typeof LabelFlip>("components/filters/attacks.ts", "LabelFlip", crowd),
   },
 };
 
@@ -141,13 +144,15 @@ const COMPRESSION: Entry[] = [{
   side: "client",
   args: () =>
     compression({
-      ...formats((args) => part<typeof Quantize>("filters/compression.ts", "Quantize", args)),
+      ...formats((args) =>
+        part<typeof Quantize>("components/filters/compression.ts", "Quantize", args)
+      ),
       top_k: {
         usage: "top_k:FRACTION (above 0, up to 1)",
         numbers: 1,
         make: (fraction = 0.1) =>
           fraction > 0 && fraction <= 1
-            ? part<typeof TopK>("filters/compression.ts", "TopK", { fraction })
+            ? part<typeof TopK>("components/filters/compression.ts", "TopK", { fraction })
             : undefined,
       },
     }),
@@ -157,7 +162,9 @@ const COMPRESSION: Entry[] = [{
   side: "server",
   args: () =>
     compression(
-      formats((args) => part<typeof QuantizeTask>("filters/compression.ts", "QuantizeTask", args)),
+      formats((args) =>
+        part<typeof QuantizeTask>("components/filters/compression.ts", "QuantizeTask", args)
+      ),
     ),
 }];
 

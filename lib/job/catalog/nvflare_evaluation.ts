@@ -2,16 +2,16 @@
 import { isAbsolute, join } from "node:path";
 import { z } from "../../deps/zod.ts";
 import { type Part, part, type Reference } from "../../core/part.ts";
-import type { NPValidator } from "../../executors/np_validator.ts";
-import type { FileLocator } from "../../persistors/file_locator.ts";
-import type { GlobalLocator } from "../../persistors/global_locator.ts";
-import type { AnalyticsSender } from "../../widgets/analytics_sender.ts";
-import type { FedEvents } from "../../widgets/fed_events.ts";
-import type { ModelSelector } from "../../widgets/model_selector.ts";
-import type { ScoreFormatter } from "../../widgets/score_formatter.ts";
-import type { TensorBoardReceiver } from "../../widgets/tensorboard_receiver.ts";
-import type { ValidationJson } from "../../widgets/validation_json.ts";
-import type { CrossSite } from "../../workflows/cross_site.ts";
+import type { NPValidator } from "../../components/executors/np_validator.ts";
+import type { FileLocator } from "../../components/persistors/file_locator.ts";
+import type { GlobalLocator } from "../../components/persistors/global_locator.ts";
+import type { AnalyticsSender } from "../../components/widgets/analytics_sender.ts";
+import type { FedEvents } from "../../components/widgets/fed_events.ts";
+import type { ModelSelector } from "../../components/widgets/model_selector.ts";
+import type { ScoreFormatter } from "../../components/widgets/score_formatter.ts";
+import type { TensorBoardReceiver } from "../../components/widgets/tensorboard_receiver.ts";
+import type { ValidationJson } from "../../components/widgets/validation_json.ts";
+import type { CrossSite } from "../../components/workflows/cross_site.ts";
 import type { Entry, Tools } from "./entry.ts";
 import { APP_COMMON as AC, inert, seconds, siteWeights } from "./schemas.ts";
 
@@ -22,21 +22,27 @@ const RESULTS_FILE = "cross_val_results.json";
 const GLOBAL_MODEL = "FL_global_model.pt";
 const SERVER_PREFIX = "SRV_";
 
-const crossSite = (part<typeof CrossSite>).bind(null, "workflows/cross_site.ts", "CrossSite");
+const crossSite = (part<typeof CrossSite>).bind(
+  null,
+  "components/workflows/cross_site.ts",
+  "CrossSite",
+);
 
 function validationJson(path: string): Part {
-  return part<typeof ValidationJson>("widgets/validation_json.ts", "ValidationJson", { path });
+  return part<typeof ValidationJson>("components/widgets/validation_json.ts", "ValidationJson", {
+    path,
+  });
 }
 
 function globalLocator(name: string, persistor?: Reference): Part {
-  return part<typeof GlobalLocator>("persistors/global_locator.ts", "GlobalLocator", {
+  return part<typeof GlobalLocator>("components/persistors/global_locator.ts", "GlobalLocator", {
     name,
     persistor,
   });
 }
 
 function analyticsSender(): Part {
-  return part<typeof AnalyticsSender>("widgets/analytics_sender.ts", "AnalyticsSender");
+  return part<typeof AnalyticsSender>("components/widgets/analytics_sender.ts", "AnalyticsSender");
 }
 
 /** The arguments that all of NVFlare's cross-site workflows have. */
@@ -166,7 +172,7 @@ export const NVFLARE_EVALUATION: Entry[] = [{
       validate_task_name: z.string().min(1).default("validate"),
       ...inert(tools, "epsilon"),
     }).transform((a) =>
-      part<typeof NPValidator>("executors/np_validator.ts", "NPValidator", {
+      part<typeof NPValidator>("components/executors/np_validator.ts", "NPValidator", {
         sleep: a.sleep_time,
         validateTask: a.validate_task_name,
       })
@@ -183,7 +189,7 @@ export const NVFLARE_EVALUATION: Entry[] = [{
         "must be a file's name, or an object of them by model.",
       ).nullish().transform((name) => name ?? "server.npy"),
     }).transform(({ model_dir: folder, model_name: names }) =>
-      part<typeof FileLocator>("persistors/file_locator.ts", "FileLocator", {
+      part<typeof FileLocator>("components/persistors/file_locator.ts", "FileLocator", {
         files: Object.entries(typeof names === "string" ? { server: names } : names)
           .map(([name, file]) => [name, isAbsolute(file) ? file : join(folder, file)]),
       })
@@ -194,7 +200,7 @@ export const NVFLARE_EVALUATION: Entry[] = [{
   side: "server",
   args: () =>
     z.strictObject({}).transform(() =>
-      part<typeof ScoreFormatter>("widgets/score_formatter.ts", "ScoreFormatter")
+      part<typeof ScoreFormatter>("components/widgets/score_formatter.ts", "ScoreFormatter")
     ),
 }, {
   paths: [`${AC}.widgets.validation_json_generator.ValidationJsonGenerator`],
@@ -221,7 +227,7 @@ export const NVFLARE_EVALUATION: Entry[] = [{
       key_metric: z.string().default("val_accuracy"),
       negate_key_metric: z.boolean().default(false),
     }).transform((a) =>
-      part<typeof ModelSelector>("widgets/model_selector.ts", "ModelSelector", {
+      part<typeof ModelSelector>("components/widgets/model_selector.ts", "ModelSelector", {
         metric: a.key_metric,
         metaKey: a.validation_metric_name,
         lowerIsBetter: a.negate_key_metric,
@@ -248,7 +254,7 @@ export const NVFLARE_EVALUATION: Entry[] = [{
     z.strictObject({
       events_to_convert: z.array(eventName(tools)),
       fed_event_prefix: z.string().optional(),
-    }).transform(() => part<typeof FedEvents>("widgets/fed_events.ts", "FedEvents")),
+    }).transform(() => part<typeof FedEvents>("components/widgets/fed_events.ts", "FedEvents")),
 }, {
   paths: [
     `${TRACKING}.tb.tb_receiver.TBAnalyticsReceiver`,
@@ -262,8 +268,12 @@ export const NVFLARE_EVALUATION: Entry[] = [{
       tb_folder: tools.output().default("tb_events"),
       events: z.array(eventName(tools)).nullish(),
     }).transform((a) =>
-      part<typeof TensorBoardReceiver>("widgets/tensorboard_receiver.ts", "TensorBoardReceiver", {
-        folder: a.tb_folder,
-      })
+      part<typeof TensorBoardReceiver>(
+        "components/widgets/tensorboard_receiver.ts",
+        "TensorBoardReceiver",
+        {
+          folder: a.tb_folder,
+        },
+      )
     ),
 }];

@@ -2,10 +2,10 @@
 import { z } from "../../deps/zod.ts";
 import { part } from "../../core/part.ts";
 import type { WeightsKind } from "../../core/task.ts";
-import type { ConvertWeights } from "../../filters/convert_weights.ts";
-import type { ExcludeVars } from "../../filters/exclude_vars.ts";
-import type { PercentilePrivacy } from "../../filters/percentile_privacy.ts";
-import type { SVTPrivacy } from "../../filters/svt_privacy.ts";
+import type { ConvertWeights } from "../../components/filters/convert_weights.ts";
+import type { ExcludeVars } from "../../components/filters/exclude_vars.ts";
+import type { PercentilePrivacy } from "../../components/filters/percentile_privacy.ts";
+import type { SVTPrivacy } from "../../components/filters/svt_privacy.ts";
 import type { Entry, Tools } from "./entry.ts";
 import { APP_COMMON as AC, regex } from "./schemas.ts";
 
@@ -32,7 +32,7 @@ export const NVFLARE_FILTERS: Entry[] = [{
       ).nullish(),
       data_kinds: dataKinds(),
     }).transform((a) =>
-      part<typeof ExcludeVars>("filters/exclude_vars.ts", "ExcludeVars", {
+      part<typeof ExcludeVars>("components/filters/exclude_vars.ts", "ExcludeVars", {
         exclude: a.exclude_vars ?? [],
         kinds: a.exclude_vars?.length ? a.data_kinds : switchedOff(tools, "exclude_vars is empty"),
       })
@@ -46,15 +46,19 @@ export const NVFLARE_FILTERS: Entry[] = [{
       gamma: z.number().default(0.01),
       data_kinds: dataKinds(),
     }).transform(({ percentile, gamma, data_kinds }) =>
-      part<typeof PercentilePrivacy>("filters/percentile_privacy.ts", "PercentilePrivacy", {
-        percentile,
-        gamma,
-        kinds: gamma <= 0
-          ? switchedOff(tools, "gamma is not above 0")
-          : percentile < 0 || percentile > 100
-          ? switchedOff(tools, "percentile is not from 0 to 100")
-          : data_kinds,
-      })
+      part<typeof PercentilePrivacy>(
+        "components/filters/percentile_privacy.ts",
+        "PercentilePrivacy",
+        {
+          percentile,
+          gamma,
+          kinds: gamma <= 0
+            ? switchedOff(tools, "gamma is not above 0")
+            : percentile < 0 || percentile > 100
+            ? switchedOff(tools, "percentile is not from 0 to 100")
+            : data_kinds,
+        },
+      )
     ),
 }, {
   paths: [`${AC}.filters.svt_privacy.SVTPrivacy`, `${AC}.filters.SVTPrivacy`],
@@ -81,7 +85,7 @@ export const NVFLARE_FILTERS: Entry[] = [{
         (!first || !second || Math.abs(first + second - epsilon) <= 1e-8 + 1e-5 * epsilon),
       "epsilon_threshold and epsilon_query must each be below epsilon, and add up to it.",
     ).transform((a) =>
-      part<typeof SVTPrivacy>("filters/svt_privacy.ts", "SVTPrivacy", {
+      part<typeof SVTPrivacy>("components/filters/svt_privacy.ts", "SVTPrivacy", {
         fraction: a.fraction,
         epsilon: a.epsilon,
         epsilonThreshold: a.epsilon_threshold ??
@@ -99,7 +103,7 @@ export const NVFLARE_FILTERS: Entry[] = [{
   kinds: ["result filter"],
   args: () =>
     z.strictObject({ direction: z.enum(["weights_to_diff", "diff_to_weights"]) }).transform((a) =>
-      part<typeof ConvertWeights>("filters/convert_weights.ts", "ConvertWeights", {
+      part<typeof ConvertWeights>("components/filters/convert_weights.ts", "ConvertWeights", {
         to: a.direction === "weights_to_diff" ? "WEIGHT_DIFF" : "WEIGHTS",
       })
     ),

@@ -4,11 +4,16 @@ import { z } from "../../deps/zod.ts";
 import { InputError } from "../../core/errors.ts";
 import { type Part, part } from "../../core/part.ts";
 import { SITE_NAME } from "../../core/site_plan.ts";
-import type { PythonScript } from "../../executors/python_script.ts";
+import type { PythonScript } from "../../components/executors/python_script.ts";
 import { statOf } from "../../formats/files.ts";
-import { type Command, missingScript, searchScript, splitWords } from "../../python/command.ts";
-import { requirePython } from "../../python/interpreter.ts";
-import type { FedEvents } from "../../widgets/fed_events.ts";
+import {
+  type Command,
+  missingScript,
+  searchScript,
+  splitWords,
+} from "../../python_bridge/command.ts";
+import { requirePython } from "../../python_bridge/interpreter.ts";
+import type { FedEvents } from "../../components/widgets/fed_events.ts";
 import { Findings, Place } from "../findings.ts";
 import { checked } from "./checked.ts";
 import type { Entry, Tools } from "./entry.ts";
@@ -119,7 +124,7 @@ function pythonScript(
   else requirePython(python, [], program.includes(SITE_NAME) ? "" : program);
   tools.input().parse(customDir);
   const script = command.find((word) => word && isAbsolute(word) && /\.(py|sh)$/.test(word));
-  return part<typeof PythonScript>("executors/python_script.ts", "PythonScript", {
+  return part<typeof PythonScript>("components/executors/python_script.ts", "PythonScript", {
     python,
     command,
     name: basename(script ?? "The script"),
@@ -199,7 +204,7 @@ function plumbing(reason: string, ...paths: string[]): Entry[] {
     args: (tools) =>
       z.looseObject({}).transform(() => {
         tools.note(`${path.split(".").at(-1)} has no effect: ${reason}.`);
-        return part<typeof FedEvents>("widgets/fed_events.ts", "FedEvents");
+        return part<typeof FedEvents>("components/widgets/fed_events.ts", "FedEvents");
       }),
   }));
 }

@@ -3,8 +3,12 @@ import { join } from "node:path";
 import { z } from "../../deps/zod.ts";
 import { type Part, part } from "../../core/part.ts";
 import { statOf } from "../../formats/files.ts";
-import type { PythonClass, PyTorchLocator, PyTorchPersistor } from "../../persistors/pytorch.ts";
-import { requirePython } from "../../python/interpreter.ts";
+import type {
+  PythonClass,
+  PyTorchLocator,
+  PyTorchPersistor,
+} from "../../components/persistors/pytorch.ts";
+import { requirePython } from "../../python_bridge/interpreter.ts";
 import { isRecord } from "../findings.ts";
 import type { Entry, Tools } from "./entry.ts";
 import { checked } from "./checked.ts";
@@ -15,7 +19,7 @@ type PersistorArgs = NonNullable<Parameters<typeof part<typeof PyTorchPersistor>
 export const GLOBAL_MODEL_FILE = "FL_global_model.pt";
 /** Where NVFlare has the server's copy of the app, in which it saves PyTorch models. */
 const APP_FOLDER = "app_server";
-const MODULE = "persistors/pytorch.ts";
+const MODULE = "components/persistors/pytorch.ts";
 const PERSISTOR_PATHS = [
   "nvflare.app_opt.pt.file_model_persistor.PTFileModelPersistor",
   `${AC}.pt.pt_file_model_persistor.PTFileModelPersistor`,

@@ -1,18 +1,18 @@
 /** NVFlare's training workflows and what they are usually made of. */
 import { posix } from "node:path";
 import { z } from "../../deps/zod.ts";
-import type { WeightedAverage } from "../../aggregators/weighted_average.ts";
+import type { WeightedAverage } from "../../aggregation/rules/weighted_average.ts";
 import type { FedAvg } from "../../algorithms/fed_avg.ts";
 import type { Scaffold } from "../../algorithms/scaffold.ts";
 import { messageOf } from "../../core/errors.ts";
 import { type Part, part, type Reference } from "../../core/part.ts";
 import { tensor, type Weights } from "../../core/tensor.ts";
-import type { NPTrainer } from "../../executors/np_trainer.ts";
-import { NUMPY_KEY } from "../../formats/weights_file.ts";
-import type { FilePersistor } from "../../persistors/file.ts";
-import type { PythonClass } from "../../persistors/pytorch.ts";
-import type { Cyclic } from "../../workflows/cyclic.ts";
-import type { Rounds } from "../../workflows/rounds.ts";
+import type { NPTrainer } from "../../components/executors/np_trainer.ts";
+import { NUMPY_KEY } from "../../formats/tensors/weights_file.ts";
+import type { FilePersistor } from "../../components/persistors/file.ts";
+import type { PythonClass } from "../../components/persistors/pytorch.ts";
+import type { Cyclic } from "../../components/workflows/cyclic.ts";
+import type { Rounds } from "../../components/workflows/rounds.ts";
 import { checked } from "./checked.ts";
 import type { Entry, Tools } from "./entry.ts";
 import { isRecord } from "../findings.ts";
@@ -39,11 +39,15 @@ function fedAvg(): Part {
 }
 
 function average(args: ConstructorParameters<typeof WeightedAverage>[0]): Part {
-  return part<typeof WeightedAverage>("aggregators/weighted_average.ts", "WeightedAverage", args);
+  return part<typeof WeightedAverage>(
+    "aggregation/rules/weighted_average.ts",
+    "WeightedAverage",
+    args,
+  );
 }
 
 function filePersistor(args: ConstructorParameters<typeof FilePersistor>[0]): Part {
-  return part<typeof FilePersistor>("persistors/file.ts", "FilePersistor", args);
+  return part<typeof FilePersistor>("components/persistors/file.ts", "FilePersistor", args);
 }
 
 /** The arguments of NVFlare's BaseFedAvg, which its FedAvg and Scaffold share. */
@@ -103,7 +107,7 @@ function fedAvgPersistor(tools: Tools, a: FedAvgArguments, torch: boolean): Part
 function fedAvgRounds(tools: Tools, a: FedAvgArguments, torch: boolean): Part {
   const [, metric, comparison, target] = STOP_CONDITION.exec(a.stop_cond ?? "") ?? [];
   const siteWeights = a.aggregation_weights ?? undefined;
-  return part<typeof Rounds>("workflows/rounds.ts", "Rounds", {
+  return part<typeof Rounds>("components/workflows/rounds.ts", "Rounds", {
     task: a.task_name,
     numRounds: a.num_rounds,
     startRound: a.start_round,
@@ -141,7 +145,7 @@ export const NVFLARE_TRAINING: Entry[] = [{
       persist_every_n_rounds: count(1),
       ...inert(tools, "allow_empty_global_weights", ...HOUSEKEEPING),
     }).transform((a) =>
-      part<typeof Rounds>("workflows/rounds.ts", "Rounds", {
+      part<typeof Rounds>("components/workflows/rounds.ts", "Rounds", {
         task: a.train_task_name,
         numRounds: a.num_rounds,
         startRound: a.start_round,
@@ -175,7 +179,7 @@ export const NVFLARE_TRAINING: Entry[] = [{
   kinds: ["workflow"],
   args: (tools) =>
     z.strictObject(baseFedAvg(tools)).transform((a) =>
-      part<typeof Rounds>("workflows/rounds.ts", "Rounds", {
+      part<typeof Rounds>("components/workflows/rounds.ts", "Rounds", {
         task: "train",
         numRounds: a.num_rounds,
         startRound: a.start_round,
@@ -208,7 +212,7 @@ export const NVFLARE_TRAINING: Entry[] = [{
       ...inert(tools, "task_assignment_timeout", ...HOUSEKEEPING),
     }).refine(() => tools.clients.length >= 2, "a relay needs at least 2 clients. Raise -n.")
       .transform((a) =>
-        part<typeof Cyclic>("workflows/cyclic.ts", "Cyclic", {
+        part<typeof Cyclic>("components/workflows/cyclic.ts", "Cyclic", {
           task: a.task_name,
           numRounds: a.num_rounds,
           order: a.order,
@@ -275,7 +279,7 @@ export const NVFLARE_TRAINING: Entry[] = [{
       model_name: tools.output().default("best_numpy.npy"),
       model_dir: tools.output().default("model"),
     }).transform((a) =>
-      part<typeof NPTrainer>("executors/np_trainer.ts", "NPTrainer", {
+      part<typeof NPTrainer>("components/executors/np_trainer.ts", "NPTrainer", {
         delta: a.delta,
         sleep: a.sleep_time,
         trainTask: a.train_task_name,

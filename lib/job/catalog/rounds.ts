@@ -1,9 +1,9 @@
 /** `covey.Rounds`: synchronous rounds, or FedBuff's asynchronous ones. */
 import { z } from "../../deps/zod.ts";
-import type { WeightedAverage } from "../../aggregators/weighted_average.ts";
+import type { WeightedAverage } from "../../aggregation/rules/weighted_average.ts";
 import { type Part, part } from "../../core/part.ts";
-import type { FedBuff } from "../../workflows/fed_buff.ts";
-import type { Rounds } from "../../workflows/rounds.ts";
+import type { FedBuff } from "../../components/workflows/fed_buff.ts";
+import type { Rounds } from "../../components/workflows/rounds.ts";
 import { algorithmPart, ALGORITHMS, algorithmSettings } from "./algorithms.ts";
 import { refuseArgument } from "./choices.ts";
 import type { Tools } from "./entry.ts";
@@ -66,11 +66,15 @@ export function roundsArguments(tools: Tools): z.ZodType<Part> {
       numRounds: a.num_rounds,
       timeout: a.deadline || undefined,
       aggregator: a.aggregator_id ??
-        part<typeof WeightedAverage>("aggregators/weighted_average.ts", "WeightedAverage", {}),
+        part<typeof WeightedAverage>(
+          "aggregation/rules/weighted_average.ts",
+          "WeightedAverage",
+          {},
+        ),
       persistor: a.persistor_id,
     };
     if (a.algorithm === "fedbuff") {
-      return part<typeof FedBuff>("workflows/fed_buff.ts", "FedBuff", {
+      return part<typeof FedBuff>("components/workflows/fed_buff.ts", "FedBuff", {
         ...common,
         concurrency: cohort,
         bufferSize: a.buffer_size ?? Math.min(BUFFER_SIZE, cohort),
@@ -80,7 +84,7 @@ export function roundsArguments(tools: Tools): z.ZodType<Part> {
       });
     }
     const training = tools.pathOf(a.persistor_id?.$reference)?.match(/^(covey\.)?Training$/);
-    return part<typeof Rounds>("workflows/rounds.ts", "Rounds", {
+    return part<typeof Rounds>("components/workflows/rounds.ts", "Rounds", {
       ...common,
       clientsPerRound: a.clients_per_round ?? undefined,
       minReplies: a.min_clients ?? undefined,

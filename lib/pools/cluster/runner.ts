@@ -10,7 +10,7 @@ import { Broker, PULSE_MS } from "./broker.ts";
 import { Cache } from "./folder.ts";
 import type { NatsOptions } from "./options.ts";
 import { MAX_LOSSES, Names, type Report, type Ticket } from "./protocol.ts";
-import { Station } from "./station.ts";
+import { Station } from "./worker_run.ts";
 import { Store, ticketOf } from "./store.ts";
 
 /** Behind a longer task, a ticket that was fetched ahead would do better on another worker. */

@@ -1,0 +1,61 @@
+import { messageOf } from "../../core/errors.ts";
+import type { WeightedMean } from "../../core/server.ts";
+import type { Weights } from "../../core/tensor.ts";
+import { defaultAdapter, mayHaveHardware } from "../../gpu/adapters.ts";
+import { CpuLanes } from "./cpu_means.ts";
+import { StreamingMean } from "./mean.ts";
+
+/** Where a run's means are computed. */
+export interface Backend {
+  name: "cpu" | "webgpu";
+  /** For the log. If WebGPU was wanted and cannot be used, it says why. */
+  description: string;
+  /** Whether WebGPU was wanted and cannot be used. */
+  fellBack?: boolean;
+  /**
+   * A mean for the whole run. A tensor named in `like()`, the global model, must have that shape and
+   * is averaged into that dtype; any other takes both from its first update of the round.
+   */
+  createMean(like: () => Weights): WeightedMean;
+  /** Frees the device, and with it every mean. */
+  close(): void;
+}
+
+function cpuBackend(reason?: string): Backend {
+  return {
+    name: "cpu",
+    description: reason ? `CPU (Wasm SIMD), because ${reason}` : "CPU (Wasm SIMD)",
+    fellBack: !!reason,
+    createMean: (like) => new StreamingMean(like, new CpuLanes()),
+    close() {},
+  };
+}
+
+async function gpuBackend(adapter: GPUAdapter): Promise<Backend> {
+  const { description, isFallbackAdapter } = adapter.info;
+  const { meansOn }: typeof import("./webgpu/open.ts") = await import(
+    import.meta.resolve("./webgpu/open.ts")
+  );
+  let device: GPUDevice | undefined;
+  try {
+    device = await adapter.requestDevice();
+    return {
+      name: "webgpu",
+      description: `WebGPU on ${description}${isFallbackAdapter ? ", a software adapter" : ""}`,
+      createMean: await meansOn(device),
+      close: () => device?.destroy(),
+    };
+  } catch (error) {
+    device?.destroy();
+    const problem = messageOf(error instanceof Error && error.cause || error);
+    return cpuBackend(`WebGPU does not work on ${description}: ${problem}`);
+  }
+}
+
+/** `auto` takes a hardware adapter and `webgpu` any adapter. Without one, both use the CPU. */
+export async function openBackend(choice: "auto" | "webgpu" | "cpu"): Promise<Backend> {
+  if (choice === "cpu" || (choice === "auto" && !mayHaveHardware())) return cpuBackend();
+  const adapter = await defaultAdapter();
+  if (choice === "auto" && (!adapter || adapter.info.isFallbackAdapter)) return cpuBackend();
+  return adapter ? gpuBackend(adapter) : cpuBackend("there is no WebGPU adapter");
+}

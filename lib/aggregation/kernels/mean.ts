@@ -1,0 +1,93 @@
+import type { WeightedMean } from "../../core/server.ts";
+import { sameShape, type Tensor, type Weights } from "../../core/tensor.ts";
+import type { Lanes } from "./running_mean.ts";
+import { TensorMean } from "./tensor_mean.ts";
+import { refusal } from "./vet.ts";
+
+function vetWeight(site: string, what: string, value: number): void {
+  if (Number.isFinite(value) && value >= 0) return;
+  throw refusal(site, `its ${what} is ${value}, but must be a finite number, 0 or more`);
+}
+
+/** Adds an update in two steps, so that no tensor counts unless all of them do. */
+export class StreamingMean implements WeightedMean {
+  readonly #like: () => Weights;
+  readonly #lanes: Lanes;
+  #means = new Map<string, TensorMean>();
+  /** The tensors of the update in hand. Reused, so that adding allocates nothing. */
+  readonly #proposed: TensorMean[] = [];
+  #busy = false;
+
+  constructor(like: () => Weights, lanes: Lanes) {
+    this.#like = like;
+    this.#lanes = lanes;
+  }
+
+  add(site: string, weights: Weights, weight: number, scale = weight): void | Promise<void> {
+    this.#assertIdle();
+    vetWeight(site, "weight", weight);
+    vetWeight(site, "scale", scale);
+    let count = 0;
+    for (const name in weights) {
+      const mean = this.#meanFor(name, weights[name]);
+      mean.propose(site, weights[name], weight, scale);
+      this.#proposed[count++] = mean;
+    }
+    for (let i = 0; i < count; i++) {
+      const mean = this.#proposed[i];
+      const wait = mean.accept(weights[mean.name], weight, scale);
+      if (!wait) continue;
+      const rest = this.#proposed.slice(i + 1, count);
+      return this.#whileBusy(this.#acceptLater(wait, rest, weights, weight, scale));
+    }
+  }
+
+  /** Until a tensor has an accepted update, a refused one must not fix its shape or dtype. */
+  #meanFor(name: string, tensor: Tensor): TensorMean {
+    const known = this.#means.get(name);
+    if (known?.used) return known;
+    const model = this.#like();
+    const form = Object.hasOwn(model, name) ? model[name] : tensor;
+    const mean = known?.dtype === form.dtype && sameShape(known.shape, form.shape)
+      ? known
+      : new TensorMean(name, form, this.#lanes);
+    // The result lists its tensors in the order in which they were first accepted.
+    this.#means.delete(name);
+    this.#means.set(name, mean);
+    return mean;
+  }
+
+  /** The rest of an `add` whose back end has asked it to wait. */
+  async #acceptLater(
+    wait: Promise<void>,
+    rest: TensorMean[],
+    weights: Weights,
+    weight: number,
+    scale: number,
+  ): Promise<void> {
+    await wait;
+    for (const mean of rest) await mean.accept(weights[mean.name], weight, scale);
+  }
+
+  async finish(): Promise<Weights> {
+    this.#assertIdle();
+    const used = [...this.#means.values()].filter((mean) => mean.used);
+    this.#means = new Map();
+    this.#proposed.length = 0;
+    const laneMeans = await this.#whileBusy(this.#lanes.finish());
+    return Object.fromEntries(used.map((mean) => [mean.name, mean.finish(laneMeans)]));
+  }
+
+  async #whileBusy<T>(work: Promise<T>): Promise<T> {
+    this.#busy = true;
+    try {
+      return await work;
+    } finally {
+      this.#busy = false;
+    }
+  }
+
+  #assertIdle(): void {
+    if (this.#busy) throw new Error("Await each add() and finish() of a mean before the next");
+  }
+}

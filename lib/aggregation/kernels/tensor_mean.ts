@@ -1,0 +1,102 @@
+import { RunError } from "../../core/errors.ts";
+import {
+  type DType,
+  elementCount,
+  firstNonFinite,
+  fromNumbers,
+  isBig,
+  type Tensor,
+} from "../../core/tensor.ts";
+import { type Lane, type Lanes, suitsLane } from "./running_mean.ts";
+import { PreciseSum } from "./precise_sum.ts";
+import { type Form, refusal, vetShape, vetValues } from "./vet.ts";
+
+/**
+ * The mean of one tensor in one round. Updates to a float32 or float16 tensor go to the back end's
+ * lane. Other dtypes, and whatever a lane cannot take, go to a precise sum.
+ */
+export class TensorMean implements Form {
+  readonly name: string;
+  readonly dtype: DType;
+  readonly shape: number[];
+  /** Whether any update was accepted. */
+  used = false;
+  readonly #length: number;
+  #weight = 0;
+  #precise: PreciseSum | undefined;
+  readonly #lane: Lane | undefined;
+  #laneWeight = 0;
+  #laneScale = 0;
+  #proposedToLane = false;
+
+  constructor(name: string, { dtype, shape }: Form, lanes: Lanes) {
+    this.dtype = dtype;
+    this.shape = [...shape];
+    this.name = name;
+    this.#length = elementCount(shape);
+    if (dtype === "float32" || dtype === "float16") this.#lane = lanes.open(this.#length);
+  }
+
+  /** While every scale is 0, each update replaces the last, and none counts in the end. */
+  #ratio(scale: number): number {
+    return this.#laneScale === 0 ? 1 : scale / (this.#laneScale + scale);
+  }
+
+  /** Throws if `tensor` must be refused. The mean stays as it is. */
+  propose(site: string, tensor: Tensor, weight: number, scale: number): void {
+    const { data } = tensor;
+    vetShape(site, this.name, tensor, this);
+    if (data.length !== this.#length) {
+      throw refusal(
+        site,
+        `the tensor "${this.name}" has ${data.length} elements, but its shape has ${this.#length}`,
+      );
+    }
+    if (this.#weight + weight === Infinity || this.#laneScale + scale === Infinity) {
+      throw refusal(site, `the total weight of the tensor "${this.name}" would overflow`);
+    }
+    this.#proposedToLane = this.#lane !== undefined && !isBig(data) &&
+      suitsLane(this.#lane.propose(data, this.#ratio(scale)));
+    const knownToFit = this.#proposedToLane &&
+      (this.dtype === "float32" || this.dtype === tensor.dtype);
+    if (!knownToFit) vetValues(site, this.name, tensor, this);
+  }
+
+  /** Folds in what was last proposed, given again. */
+  accept({ data }: Tensor, weight: number, scale: number): void | Promise<void> {
+    this.used = true;
+    this.#weight += weight;
+    if (!this.#proposedToLane || isBig(data)) {
+      this.#precise ??= new PreciseSum(this.#length);
+      return this.#precise.add(data, weight, scale);
+    }
+    const ratio = this.#ratio(scale);
+    this.#laneWeight += weight;
+    this.#laneScale += scale;
+    return this.#lane?.accept(data, ratio);
+  }
+
+  finish(laneMeans: Map<Lane, Float32Array>): Tensor {
+    if (this.#weight === 0) {
+      throw new RunError(
+        `Cannot average the tensor "${this.name}": its updates have a total weight of zero. ` +
+          "Check the clients' steps and the aggregation weights",
+      );
+    }
+    const data = this.#lane && laneMeans.get(this.#lane);
+    if (data) this.#precise?.add(data, this.#laneWeight, this.#laneScale);
+    const mean = this.#precise ? this.#precise.mean(this) : data && this.#rescale(data);
+    if (mean) return mean;
+    throw new RunError(`The mean of the tensor "${this.name}" does not fit in ${this.dtype}`);
+  }
+
+  /** A lane averages by `scale`; the result is divided by `weight` instead. */
+  #rescale(data: Float32Array): Tensor | undefined {
+    const { dtype, shape } = this;
+    const factor = this.#laneScale / this.#laneWeight;
+    if (factor !== 1) { for (let i = 0; i < data.length; i++) data[i] *= factor; }
+    const mean = dtype === "float32" ? { dtype, shape, data } : fromNumbers(data, dtype, shape);
+    const mayOverflow = factor > 1 || dtype === "float16";
+    return mayOverflow && firstNonFinite(mean) >= 0 ? undefined : mean;
+  }
+}

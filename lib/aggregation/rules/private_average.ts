@@ -1,0 +1,204 @@
+import { inBlocks } from "../kernels/blocks.ts";
+import { refusal } from "../kernels/vet.ts";
+import { vetAgainstModel } from "../kernels/vet_names.ts";
+import { trainableIn } from "../trainable.ts";
+import { InputError, RunError } from "../../core/errors.ts";
+import { createRandom, normal } from "../../core/random.ts";
+import type { Details } from "../../core/records.ts";
+import type { Aggregate, Engine, ServerEvent } from "../../core/server.ts";
+import type { Update } from "../../core/task.ts";
+import { isFloat, numbersOf, type Weights, zeros } from "../../core/tensor.ts";
+import {
+  type Cost,
+  costOfRound,
+  epsilonOf,
+  MOST_NOISE,
+  noiseFor,
+} from "../../privacy/accountant.ts";
+import type { Schedule, ScheduledAggregator } from "./schedule.ts";
+
+interface Args {
+  /** The greatest L2 norm that a client's change may have. */
+  clip: number;
+  /** The standard deviation of the noise on the sum, as a multiple of `clip`. */
+  noise?: number;
+  /** In place of `noise`: what all the rounds together may spend. */
+  epsilon?: number;
+  delta: number;
+}
+
+/** What the run has spent, in `ctx.state.privacyLedger`. */
+interface Ledger {
+  cost?: Cost;
+  /** How many noisy results have been given out. */
+  releases: number;
+  /** The rounds that a target epsilon was spread over when the run began. */
+  plannedRounds?: number;
+}
+
+function objection({ race, stopsEarly, algorithm }: Schedule): string | undefined {
+  if (algorithm.observe) {
+    return "an algorithm that reads every update itself: SCAFFOLD's control variates and " +
+      "FedNova's step counts are neither clipped nor noised. Choose another algorithm.";
+  }
+  if (race === "buffer") {
+    return "FedBuff: speed decides who is in a buffer, and a client may be in it twice, so the " +
+      "accountant's Poisson sampling does not describe it. Choose another algorithm.";
+  }
+  if (race === "min_clients") {
+    return "a min_clients below the number of clients: one client's reply could shut out " +
+      "others, and so move the sum by more than the clip. Remove min_clients, and set a deadline.";
+  }
+  if (stopsEarly) {
+    return "stop_cond: it picks the model by clients' metrics, which get no noise. Remove it.";
+  }
+}
+
+/**
+ * DP-FedAvg, from McMahan et al., "Learning Differentially Private Recurrent Language Models" (2018),
+ * with flat clipping and equal weights: Δ = (Σ clip(Δᵢ) + N(0, (noise·clip)²)) / (rate·clients).
+ * The divisor is the expected number of updates, since the real one would tell who took part.
+ */
+export class PrivateAverage implements ScheduledAggregator {
+  readonly streaming = true;
+  readonly poissonSampling = true;
+  /** Absent in a workflow of the user's own, which is then taken to ask every client. */
+  #schedule?: Schedule;
+  #noise?: number;
+  #cost?: Cost;
+  readonly #sums = new Map<string, Float64Array>();
+  readonly #heard = new Set<string>();
+
+  constructor(private readonly args: Args) {
+    this.#noise = args.noise;
+  }
+
+  get #rate(): number {
+    return this.#schedule ? this.#schedule.updates / this.#schedule.clients : 1;
+  }
+
+  adoptSchedule(schedule: Schedule): void {
+    const reason = this.#schedule
+      ? "two workflows that share its aggregator. Give each its own."
+      : objection(schedule);
+    if (reason) throw new InputError(`Differential privacy cannot be used with ${reason}`);
+    this.#schedule = schedule;
+    const { epsilon, delta } = this.args;
+    if (epsilon === undefined) return;
+    this.#noise = noiseFor({ epsilon, delta, rate: this.#rate, rounds: schedule.numRounds || 1 });
+    if (this.#noise !== undefined) return;
+    throw new InputError(
+      `dp_epsilon ${epsilon} cannot be reached, even with a dp_noise of ${MOST_NOISE}. ` +
+        "Raise dp_epsilon or dp_delta.",
+    );
+  }
+
+  /** A job that only lists this among its components must not seem private. */
+  onEvent(event: ServerEvent, ctx: Engine): void {
+    if (this.#schedule) return;
+    if (event === "START_RUN") {
+      ctx.log.warn("No built-in workflow uses the private aggregator, so no sampling is assumed.");
+    } else if (event === "ABOUT_TO_END_RUN" && !ctx.state.privacyLedger) {
+      throw new RunError(
+        "The model is not private, since no workflow used the aggregator with dp_clip. " +
+          "Name it in the workflow's aggregator_id, or in FedAvg's aggregator.",
+      );
+    }
+  }
+
+  async accept({ site, weights, kind }: Update, ctx: Engine): Promise<void> {
+    const { weights: model, signal } = ctx;
+    if (this.#heard.has(site)) throw refusal(site, "privacy allows a client one update a round");
+    vetAgainstModel(site, weights, model);
+
+    const base = kind === "WEIGHTS" ? 1 : 0;
+    const tensors = Object.keys(weights).filter((name) => isFloat(model[name]))
+      .map((name) => ({ name, sent: numbersOf(weights[name]), own: numbersOf(model[name]) }));
+    let squares = 0;
+    for (const { sent, own } of tensors) {
+      await inBlocks(own.length, signal, (from, to) => {
+        let sum = 0;
+        for (let i = from; i < to; i++) sum += (sent[i] - base * own[i]) ** 2;
+        squares += sum;
+      });
+    }
+    if (squares === Infinity) throw refusal(site, "its change is too large to measure");
+
+    this.#heard.add(site);
+    const factor = this.args.clip / Math.max(this.args.clip, Math.sqrt(squares));
+    for (const { name, sent, own } of tensors) {
+      const sum = this.#sumOf(name, own.length);
+      await inBlocks(own.length, signal, (from, to) => {
+        for (let i = from; i < to; i++) sum[i] += factor * (sent[i] - base * own[i]);
+      });
+    }
+  }
+
+  #sumOf(name: string, length: number): Float64Array {
+    if (this.#sums.get(name)?.length !== length) this.#sums.set(name, new Float64Array(length));
+    return this.#sums.get(name)!;
+  }
+
+  /** Every floating-point tensor gets noise, even if nobody sent it. The others do not change. */
+  async aggregate(ctx: Engine): Promise<Aggregate> {
+    const { weights: model, signal } = ctx;
+    const { noise, release } = this.#spend(ctx);
+    const deviation = noise * this.args.clip;
+    const expected = this.#schedule?.updates ?? ctx.clients.length;
+    const trainable = new Set(trainableIn(model, this.#schedule?.model));
+    const change: Weights = {};
+    for (const [name, tensor] of Object.entries(model)) {
+      if (!isFloat(tensor)) continue;
+      const { data, dtype, shape } = tensor;
+      const sum = this.#sumOf(name, data.length);
+      const random = createRandom(ctx.seed, "privacy", release, name);
+      // Noise must not take a running variance below zero, so it may at most halve one.
+      const isVariance = !trainable.has(name) && /var/i.test(name);
+      const noisy = numbersOf(change[name] = zeros(dtype, shape));
+      await inBlocks(sum.length, signal, (from, to) => {
+        for (let i = from; i < to; i++) {
+          const value = (sum[i] + deviation * normal(random)) / expected;
+          noisy[i] = isVariance ? Math.max(value, -data[i] / 2) : value;
+          sum[i] = 0;
+        }
+      });
+    }
+    this.#heard.clear();
+    return { weights: change, kind: "WEIGHT_DIFF" };
+  }
+
+  /** Enters one more release in the ledger, unless a target epsilon forbids it. */
+  #spend(ctx: Engine): { noise: number; release: number } {
+    const { clip, delta, epsilon: target } = this.args;
+    const [noise, rate, rounds] = [this.#noise, this.#rate, this.#schedule?.numRounds];
+    if (noise === undefined) {
+      throw new RunError(
+        "dp_epsilon needs the number of rounds, which only built-in workflows tell. Use dp_noise.",
+      );
+    }
+    const ledger: Ledger = ctx.state.privacyLedger ??= { releases: 0 };
+    if (target !== undefined && (ledger.plannedRounds ??= rounds) !== rounds) {
+      throw new RunError(
+        `dp_epsilon ${target} was spread over ${ledger.plannedRounds} rounds, so ${rounds} would ` +
+          `overspend it. Resume with ${ledger.plannedRounds} rounds, or start afresh.`,
+      );
+    }
+    this.#cost ??= costOfRound(rate, noise);
+    const cost = this.#cost.map((value, order) => value + (ledger.cost?.[order] ?? 0));
+    const epsilon = epsilonOf(cost, delta);
+    if (target !== undefined && epsilon > target) {
+      throw new RunError(
+        `Round ${ctx.round} would take epsilon above dp_epsilon ${target}, since an earlier ` +
+          "workflow has spent some of it. Use dp_noise.",
+      );
+    }
+    if (ledger.releases === 0) {
+      ctx.log(`Privacy: clip ${clip}, noise ${noise}, and each client drawn with chance ${rate}.`);
+    }
+    ledger.cost = cost;
+    const privacy: Details["privacy"] = { delta, noise, clip, rate, targetEpsilon: target };
+    ctx.publish("privacy", privacy);
+    ctx.metric("epsilon", epsilon);
+    return { noise, release: ledger.releases++ };
+  }
+}

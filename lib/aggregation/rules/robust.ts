@@ -1,0 +1,105 @@
+import { inBlocks } from "../kernels/blocks.ts";
+import { requireMemory } from "../kernels/memory.ts";
+import { refusal, vetUpdate } from "../kernels/vet.ts";
+import { vetAgainstModel } from "../kernels/vet_names.ts";
+import { modelOf } from "../arithmetic.ts";
+import { InputError } from "../../core/errors.ts";
+import type { Aggregate, Engine } from "../../core/server.ts";
+import type { Update } from "../../core/task.ts";
+import {
+  byteSize,
+  fromNumbers,
+  isFloat,
+  mapWeights,
+  numbersOf,
+  type Tensor,
+  type Weights,
+  zeros,
+} from "../../core/tensor.ts";
+import type { Schedule, ScheduledAggregator } from "./schedule.ts";
+
+/** One client's model, with every tensor of the global one, in that tensor's dtype. */
+export interface Candidate {
+  site: string;
+  weights: Weights;
+}
+
+/** The middle value of each element, or the lower of two. It is exact for 64-bit integers too. */
+async function lowerMedian(tensors: Tensor[], signal: AbortSignal): Promise<Tensor> {
+  const median = zeros(tensors[0].dtype, tensors[0].shape);
+  const column = zeros(median.dtype, [tensors.length]).data;
+  await inBlocks(median.data.length, signal, (from, to) => {
+    for (let i = from; i < to; i++) {
+      for (let k = 0; k < column.length; k++) column[k] = tensors[k].data[i];
+      median.data[i] = column.sort()[(column.length - 1) >> 1];
+    }
+  }, tensors.length);
+  return median;
+}
+
+/**
+ * A rule that needs a round's updates side by side, and so keeps them all. Each counts once, since a
+ * hostile client could claim any number of steps.
+ */
+export abstract class RobustRule implements ScheduledAggregator {
+  /** As messages call it, such as `The median`. */
+  protected abstract readonly title: string;
+  #candidates: Candidate[] = [];
+
+  /** The next model's floating-point tensors, which are called `names`. */
+  protected abstract combine(
+    candidates: Candidate[],
+    names: string[],
+    ctx: Engine,
+  ): Promise<Weights>;
+
+  /** The bytes needed beside the updates and the result. */
+  protected scratchBytes(_updates: number): number {
+    return 0;
+  }
+
+  adoptSchedule({ algorithm }: Schedule): void {
+    if (!algorithm.observe) return;
+    throw new InputError(
+      `${this.title} cannot protect an algorithm that reads every update itself, as SCAFFOLD does ` +
+        "for its control variates and FedNova for its step counts. Choose another algorithm.",
+    );
+  }
+
+  checkMemory(model: Weights, updates: number): void {
+    requireMemory(
+      (updates + 1) * byteSize(model) + this.scratchBytes(updates),
+      `${this.title} keeps all ${updates} updates of a round, which`,
+      "Take fewer clients in each round, or use the mean.",
+    );
+  }
+
+  accept(update: Update, { weights: model }: Engine): void {
+    const { site } = update;
+    const first = Object.keys(model).length === 0;
+    const form = first ? this.#candidates[0]?.weights ?? update.weights : model;
+    vetAgainstModel(site, update.weights, form);
+    const whole = { ...model, ...modelOf(update, model) };
+    if (update.kind === "WEIGHT_DIFF") vetUpdate(site, whole, form);
+    const weights = mapWeights(form, ({ dtype, shape }, name) => {
+      if (!Object.hasOwn(whole, name)) throw refusal(site, `it lacks the tensor "${name}"`);
+      const tensor = whole[name];
+      return tensor.dtype === dtype ? tensor : fromNumbers(numbersOf(tensor), dtype, shape);
+    });
+    // A workflow of the user's own has not said how many will come.
+    this.checkMemory(form, this.#candidates.length + 1);
+    this.#candidates.push({ site, weights });
+  }
+
+  async aggregate(ctx: Engine): Promise<Aggregate> {
+    const candidates = this.#candidates.splice(0);
+    if (candidates.length === 0) return { weights: {} };
+    const form = candidates[0].weights;
+    const floats = Object.keys(form).filter((name) => isFloat(form[name]));
+    const weights = { ...form, ...await this.combine(candidates, floats, ctx) };
+    for (const name of Object.keys(form).filter((name) => !isFloat(form[name]))) {
+      weights[name] = await lowerMedian(candidates.map((it) => it.weights[name]), ctx.signal);
+    }
+    return { weights };
+  }
+}

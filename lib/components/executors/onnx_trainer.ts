@@ -1,0 +1,101 @@
+import { fedAvgClient } from "../../algorithms/fed_avg.ts";
+import { fedNovaClient } from "../../algorithms/fed_nova.ts";
+import { fedProxClient } from "../../algorithms/fed_prox.ts";
+import { type ClientUpdate, effectiveSteps, type LocalRound } from "../../algorithms/local.ts";
+import { scaffoldClient } from "../../algorithms/scaffold.ts";
+import type { ClientEngine, Executor } from "../../core/client.ts";
+import { RunError } from "../../core/errors.ts";
+import type { PlainData, Task, TaskResult } from "../../core/task.ts";
+import { batches } from "../../data/batches.ts";
+import { type FederatedData, samplesOf } from "../../data/samples.ts";
+import type { Program } from "../../training/program.ts";
+import type { RuntimeChoice } from "../../training/runtime/runtime.ts";
+import { openTrainer, type Trainer } from "../../training/trainer.ts";
+
+/** What the server shares under `training`. */
+export interface TrainingKit {
+  program: Program;
+  data: Pick<FederatedData, "train" | "partition" | "classes">;
+  runtime: RuntimeChoice;
+}
+
+interface Args {
+  epochs: number;
+  batchSize: number;
+  optimizer: "sgd" | "adam";
+  lr: number;
+  momentum: number;
+  weightDecay: number;
+}
+
+/** The server's algorithm says by its meta what it needs, so the two halves cannot disagree. */
+function halfFor(meta: PlainData): ClientUpdate {
+  if (meta.scaffold_c_global) return scaffoldClient;
+  if (meta.fednova) return fedNovaClient;
+  return meta.fedprox_mu ? fedProxClient : fedAvgClient;
+}
+
+/** The label flip of Yin et al. (2018): class y becomes K − 1 − y. */
+function flipOf({ classes }: TrainingKit["data"]): (label: number) => number {
+  if (classes) return (label) => classes.length - 1 - label;
+  throw new RunError("label_flip needs data with one class for each sample. Use another attack.");
+}
+
+/** The runs whose end will close this thread's session. */
+const closing = new WeakSet<AbortSignal>();
+
+function closeAtEnd(trainer: Trainer, signal: AbortSignal): void {
+  if (closing.has(signal)) return;
+  closing.add(signal);
+  signal.addEventListener("abort", () => trainer.close(), { once: true });
+}
+
+/** Trains the shared ONNX model on the client's share of the data. */
+export class OnnxTrainer implements Executor {
+  constructor(private readonly args: Args) {}
+
+  async execute(task: Task, ctx: ClientEngine): Promise<TaskResult> {
+    const { program, data, runtime } = ctx.shared<TrainingKit>("training");
+    const { epochs, batchSize, optimizer, lr, momentum, weightDecay } = this.args;
+    const rows = samplesOf(data, ctx.index);
+    if (rows.length === 0) return { steps: 0 };
+    const half = halfFor(task.meta);
+    if (optimizer !== "sgd" && (half === scaffoldClient || half === fedNovaClient)) {
+      throw new RunError(
+        "SCAFFOLD and FedNova take a change to be a sum of gradients, so they need the optimizer sgd.",
+      );
+    }
+
+    // `covey.Attack` asks for this, and checks that it was done.
+    const relabel = ctx.state.flipLabels ? flipOf(data) : undefined;
+    let loss = NaN;
+    const train: LocalRound["train"] = async ({ mu, correction } = {}) => {
+      const gpu = ctx.gpuIds.length > 0 ? await ctx.gpu() : null;
+      const options = { optimizer, lr, momentum, weightDecay, mu, corrected: !!correction };
+      const trainer = await openTrainer(program, { ...options, runtime, gpu, log: ctx.log });
+      closeAtEnd(trainer, ctx.signal);
+      const { random } = ctx;
+      const samples = batches(data.train, rows, { batchSize, epochs, random, relabel });
+      const fit = await trainer.fit(task.weights, samples, { random, correction });
+      loss = fit.loss;
+      if (!Number.isFinite(loss)) {
+        throw new RunError(
+          `Training diverged: the loss is ${loss}. Lower lr, or scale the features.`,
+        );
+      }
+      return { weights: fit.weights, effectiveSteps: effectiveSteps(fit.steps, momentum) };
+    };
+    const trainable = Object.keys(task.weights).filter((name) =>
+      !program.statistics.includes(name)
+    );
+    const result = await half({ task, state: ctx.state, lr, trainable, train });
+    if (relabel) result.meta = { ...result.meta, flipped_labels: true };
+    // An update is weighted by its samples, but a device's time goes by every pass over them.
+    return {
+      ...result,
+      steps: rows.length,
+      work: epochs * rows.length,
+      metrics: { train_loss: loss },
+    };
+  }
+}

@@ -1,0 +1,226 @@
+import { dirname, join } from "node:path";
+import { changeOf } from "../../aggregation/arithmetic.ts";
+import type { ClientEngine, ClientEvent, Executor } from "../../core/client.ts";
+import { RunError } from "../../core/errors.ts";
+import { settlesWithin } from "../../core/guard.ts";
+import { createRandom } from "../../core/random.ts";
+import { listNames } from "../../core/suggest.ts";
+import type { Task, TaskResult } from "../../core/task.ts";
+import type { Weights } from "../../core/tensor.ts";
+import { RUN_FOLDER, statOf } from "../../formats/files.ts";
+import type { Summary } from "../../formats/tensorboard.ts";
+import type { Command } from "../../python_bridge/command.ts";
+import { drawSeed, PythonProcess } from "../../python_bridge/process.ts";
+
+interface Args {
+  python: string;
+  command: Command;
+  /** What messages call the script. */
+  name: string;
+  customDir: string;
+  /** How many clients share the machine. */
+  clients: number;
+  /** Whether the script takes and gives PyTorch's tensors, rather than NumPy's arrays. */
+  torch: boolean;
+  /** Whether a whole model from the script goes on as its change from the task's. */
+  sendsChange: boolean;
+  trainWithEvaluation: boolean;
+  tasks: { train: string; evaluate: string; submit: string };
+  /** Set for a command that expects to start in the app's folder. */
+  launcher?: {
+    /** Whether the script lasts for more than one task. */
+    once: boolean;
+    /** Real seconds that it has to exit by itself. */
+    shutdownSeconds: number;
+    /** Runs each time that it has ended. */
+    cleanUp?: Command;
+  };
+}
+
+type Result = Required<Omit<TaskResult, "bytes">>;
+
+/** The script's side of the conversation, which python/_covey/session.py describes. */
+type Message =
+  | { type: "ready"; alone: boolean }
+  | { type: "result" } & Result
+  | { type: "analytics"; summary: Summary };
+
+/** Ample for Python to close its files and exit, on a busy machine too. */
+const LEAST_SHUTDOWN_SECONDS = 10;
+
+/** The tensors that the task had too, as changes from those. */
+function asChange(weights: Weights, sent: Weights): Weights {
+  const shared = Object.entries(weights).filter(([name]) => Object.hasOwn(sent, name));
+  if (shared.length > 0) return changeOf({ weights: Object.fromEntries(shared) }, sent);
+  throw new RunError(
+    `params_transfer_type is DIFF, but the script sent ${listNames(Object.keys(weights))} ` +
+      `and the model has ${listNames(Object.keys(sent))}. Use the model's names.`,
+  );
+}
+
+async function record(analytics: Summary, ctx: ClientEngine): Promise<void> {
+  if (analytics.type === "SCALAR") ctx.metric(analytics.tag, analytics.value);
+  if (analytics.type === "IMAGE") {
+    const { checkSummary }: typeof import("../../formats/tensorboard.ts") = await import(
+      import.meta.resolve("../../formats/tensorboard.ts")
+    );
+    checkSummary(analytics);
+  }
+  ctx.notify({ analytics });
+}
+
+/** Runs a script written for NVFlare's Client API, in a Python process that starts when needed. */
+export class PythonScript implements Executor {
+  /** Between tasks, a script that is waiting for the next. */
+  #script?: PythonProcess;
+  /** False for the first rank of a distributed script, whose other ranks never end by themselves. */
+  #alone = true;
+
+  constructor(private readonly args: Args) {}
+
+  async execute(task: Task, ctx: ClientEngine): Promise<TaskResult> {
+    const { sendsChange, tasks, launcher } = this.args;
+    const waiting = this.#script;
+    const script = waiting ?? this.#start(this.args.command, ctx);
+    this.#script = undefined;
+    let result: Result;
+    try {
+      result = await this.#converse(script, !!waiting, task, ctx);
+    } finally {
+      if (!this.#script) await this.#close(script, ctx);
+    }
+    if (launcher?.once === false) await this.#dismiss("leave", ctx);
+
+    const subtracts = sendsChange && result.kind === "WEIGHTS" && task.name !== tasks.submit &&
+      [result.weights, task.weights].every((weights) => Object.keys(weights).length > 0);
+    if (!subtracts) return result;
+    return { ...result, weights: asChange(result.weights, task.weights), kind: "WEIGHT_DIFF" };
+  }
+
+  async onEvent(event: ClientEvent, ctx: ClientEngine): Promise<void> {
+    if (event === "END_RUN") await this.#dismiss("end", ctx);
+    else if (event === "SWAP_OUT") await this.#dismiss("leave", ctx);
+  }
+
+  /**
+   * A task lasts until the script asks for the next one, or exits. So what it does after sending
+   * belongs to the same round, whether or not it is then swapped out.
+   */
+  async #converse(
+    script: PythonProcess,
+    isReady: boolean,
+    task: Task,
+    ctx: ClientEngine,
+  ): Promise<Result> {
+    if (isReady || await this.#hear(script, ctx)) {
+      if (isReady) script.output.forget();
+      await script.send({ ...task, type: "task", seed: drawSeed(ctx.random) }, "task");
+      const answer = await this.#hear(script, ctx);
+      if (answer?.type === "result") {
+        if (await this.#hear(script, ctx)) this.#script = script;
+        const { type: _, ...result } = answer;
+        if (this.#script || await script.ended === 0) return result;
+      }
+    }
+    const { name } = this.args;
+    const status = await script.ended;
+    if (ctx.signal.aborted) throw new RunError(`${name} was stopped, since the run has ended.`);
+    if (status !== 0) throw new RunError(`${name} ${await script.obituary()}`);
+    throw new RunError(
+      `${name} exited without answering the task. It must call flare.receive() and then ` +
+        "flare.send(), usually in the loop `while flare.is_running():`.",
+    );
+  }
+
+  /** The next message that is not analytics. */
+  async #hear(script: PythonProcess, ctx: ClientEngine): Promise<Message | undefined> {
+    while (true) {
+      const message = await script.receive<Message>();
+      if (message?.type === "ready") this.#alone = message.alone;
+      if (message?.type !== "analytics") return message;
+      await record(message.summary, ctx);
+    }
+  }
+
+  /** After `end` the script's loop is over and it goes on; after `leave` it exits on the spot. */
+  async #dismiss(order: "end" | "leave", ctx: ClientEngine): Promise<void> {
+    const { name, launcher } = this.args;
+    const script = this.#script;
+    if (!script) return;
+    this.#script = undefined;
+    try {
+      script.output.forget();
+      await script.send({ type: order }, order);
+      const status = this.#hear(script, ctx).then(() => this.#alone ? script.ended : 0);
+      const seconds = Math.max(LEAST_SHUTDOWN_SECONDS, launcher?.shutdownSeconds ?? 0);
+      const patient = order === "end" && !launcher;
+      if (!patient && !await settlesWithin(Math.min(seconds * 1000, 2 ** 31 - 1), status)) {
+        ctx.log.warn(
+          `${name} was killed, since it had not exited ${seconds} s after its last task.`,
+        );
+      } else if (await status !== 0 && !ctx.signal.aborted) {
+        ctx.log.warn(`After its last task, ${name} ${await script.obituary()}`);
+      }
+    } finally {
+      await this.#close(script, ctx);
+    }
+  }
+
+  async #close(script: PythonProcess, ctx: ClientEngine): Promise<void> {
+    await script.close();
+    const command = this.args.launcher?.cleanUp;
+    if (!command || ctx.signal.aborted) return;
+    const cleaner = this.#start(command, ctx);
+    if (await cleaner.ended !== 0) ctx.log.warn(`clean_up_script ${await cleaner.obituary()}`);
+    await cleaner.close();
+  }
+
+  #start(command: Command, ctx: ClientEngine): PythonProcess {
+    const { python, customDir, launcher, tasks } = this.args;
+    if (launcher) this.#linkApp(ctx.runDir);
+    return new PythonProcess({
+      python,
+      command,
+      customDir,
+      cwd: ctx.runDir,
+      env: this.#environment(ctx),
+      // The same at each restart, so that a script splits its data alike every time.
+      seed: drawSeed(createRandom(ctx.seed, "python", ctx.site)),
+      settings: {
+        site_name: ctx.site,
+        job_id: RUN_FOLDER,
+        TASK_EXCHANGE: {
+          exchange_format: this.args.torch ? "pytorch" : "numpy",
+          transfer_type: this.args.sendsChange ? "DIFF" : "FULL",
+          train_with_eval: this.args.trainWithEvaluation,
+          train_task_name: tasks.train,
+          eval_task_name: tasks.evaluate,
+          submit_model_task_name: tasks.submit,
+        },
+      },
+      log: ctx.log,
+      signal: ctx.signal,
+    });
+  }
+
+  #environment({ gpuIds }: ClientEngine): Record<string, string> {
+    // A sum's last bits follow the number of threads, so that number must not follow `-t`.
+    const share = Math.max(1, Math.floor(navigator.hardwareConcurrency / this.args.clients));
+    const threads = Deno.env.get("OMP_NUM_THREADS") ?? `${share}`;
+    const gpus = { CUDA_VISIBLE_DEVICES: gpuIds.join(","), CUDA_DEVICE_ORDER: "PCI_BUS_ID" };
+    return { OMP_NUM_THREADS: threads, ...gpuIds.length > 0 && gpus };
+  }
+
+  /** Makes paths such as `custom/data.csv` work from the run's folder. */
+  #linkApp(runDir: string): void {
+    for (const name of ["custom", "config"]) {
+      const [target, link] = [join(dirname(this.args.customDir), name), join(runDir, name)];
+      if (!statOf(target)) continue;
+      // One left by the run that this one resumes may lead to where the job used to be.
+      if ([...Deno.readDirSync(runDir)].some((entry) => entry.name === name && entry.isSymlink)) {
+        Deno.removeSync(link);
+      }
+      if (!statOf(link)) Deno.symlinkSync(target, link);
+    }
+  }
+}

@@ -1,0 +1,79 @@
+/** Hostile clients, simulated, to try aggregators on. */
+import type { ClientEngine, ClientEvent } from "../../core/client.ts";
+import { RunError } from "../../core/errors.ts";
+import { createRandom, normal, shuffle } from "../../core/random.ts";
+import type { Filter, Task, Update } from "../../core/task.ts";
+import { changesIn } from "./changes.ts";
+
+interface Crowd {
+  clients: number;
+  /** How many of them attack. */
+  attackers: number;
+}
+
+/** Kept for the thread, since a client is built anew for each task. */
+let drawn: { seed: number; ranks: Uint32Array } | undefined;
+
+/** The first in one seeded order attack, so a larger fraction keeps those of a smaller one. */
+function isHostile({ clients, attackers }: Crowd, { seed, index }: ClientEngine): boolean {
+  if (drawn?.seed !== seed || drawn.ranks.length !== clients) {
+    const ranks = new Uint32Array(clients).map((_, rank) => rank);
+    drawn = { seed, ranks: shuffle(ranks, createRandom(seed, "attackers")) };
+  }
+  return drawn.ranks[index] < attackers;
+}
+
+abstract class Attack<Args extends Crowd> implements Filter<ClientEngine> {
+  constructor(protected readonly args: Args) {}
+
+  protected abstract corrupt(update: Update, ctx: ClientEngine, task: Task): void;
+
+  filterResult(update: Update, ctx: ClientEngine, task: Task): void {
+    if (Object.keys(update.weights).length === 0) return;
+    if (update.bytes !== undefined) {
+      throw new RunError("The update is already compressed. Put the attack before compression.");
+    }
+    const hostile = isHostile(this.args, ctx);
+    if (hostile) this.corrupt(update, ctx, task);
+    update.metrics = { ...update.metrics, attacker: Number(hostile) };
+  }
+}
+
+/** Sends −scale · Δ in place of the change Δ. */
+export class SignFlip extends Attack<Crowd & { scale: number }> {
+  protected corrupt(update: Update, ctx: ClientEngine, task: Task): void {
+    const { scale } = this.args;
+    for (const { values, base } of changesIn(update, task, ctx)) {
+      for (let i = 0; i < values.length; i++) {
+        const from = base?.[i] ?? 0;
+        values[i] = from - scale * (values[i] - from);
+      }
+    }
+  }
+}
+
+/** Sends Gaussian noise in place of the change. */
+export class Noise extends Attack<Crowd & { deviation: number }> {
+  protected corrupt(update: Update, ctx: ClientEngine, task: Task): void {
+    for (const { values, base } of changesIn(update, task, ctx)) {
+      for (let i = 0; i < values.length; i++) {
+        values[i] = (base?.[i] ?? 0) + this.args.deviation * normal(ctx.random);
+      }
+    }
+  }
+}
+
+/** Has the executor train on wrong labels, which only it can do. */
+export class LabelFlip extends Attack<Crowd> {
+  onEvent(event: ClientEvent, ctx: ClientEngine): void {
+    if (event === "START_RUN" && isHostile(this.args, ctx)) ctx.state.flipLabels = true;
+  }
+
+  protected corrupt({ meta }: Update): void {
+    if (meta.flipped_labels) return;
+    throw new RunError(
+      "label_flip needs an executor that flips its labels, such as covey.OnnxTrainer. " +
+        "Use sign_flip or noise, which work with any.",
+    );
+  }
+}

@@ -1,0 +1,62 @@
+import { basename, dirname, join } from "node:path";
+import type { Engine, Persistor, ServerEvent } from "../../core/server.ts";
+import { cloneWeights, type Weights } from "../../core/tensor.ts";
+import { NUMPY_KEY, readWeights, writeWeights } from "../../formats/tensors/weights_file.ts";
+
+interface Args {
+  /** Within the server's run folder. `.npy` becomes `.npz` for a model of named tensors. */
+  path: string;
+  /** A file to start from. */
+  checkpoint?: string;
+  /** The model to start from otherwise, unless an earlier workflow has saved one. */
+  initial: Weights;
+}
+
+/** Where a model is stored: a `.npy` file cannot keep names, so those go to a `.npz` beside it. */
+export function modelPath(path: string, weights: Weights): string {
+  const names = Object.keys(weights);
+  const unnamed = names.length === 1 && names[0] === NUMPY_KEY;
+  if (/\.(npz|safetensors)$/i.test(path)) return path;
+  return path.replace(/(\.npy)?$/i, unnamed ? ".npy" : ".npz");
+}
+
+/** Keeps the global model in one file, and the best one in a file beside it named `best_...`. */
+export class FilePersistor implements Persistor {
+  #checkpoint?: Weights;
+
+  constructor(private readonly args: Args) {}
+
+  /** The checkpoint is read before the workspace is cleared, since it may be the last run's model. */
+  async prepare(): Promise<void> {
+    if (this.args.checkpoint) this.#checkpoint = await readWeights(this.args.checkpoint);
+  }
+
+  async load(ctx: Engine): Promise<Weights> {
+    const { checkpoint, initial, path } = this.args;
+    if (checkpoint) {
+      const weights = this.#checkpoint ?? await readWeights(checkpoint);
+      this.#checkpoint = undefined;
+      return weights;
+    }
+    const saved = ctx.state.savedModels?.[path];
+    return saved ? await readWeights(join(ctx.runDir, saved)) : cloneWeights(initial);
+  }
+
+  async save(weights: Weights, ctx: Engine): Promise<void> {
+    const name = modelPath(this.args.path, weights);
+    const path = join(ctx.runDir, name);
+    await writeWeights(path, weights);
+    (ctx.state.savedModels ??= {})[this.args.path] = name;
+    ctx.announce("model", path);
+    ctx.log(`Saved the model to ${path}`);
+  }
+
+  async onEvent(event: ServerEvent, ctx: Engine): Promise<void> {
+    if (event !== "GLOBAL_BEST_MODEL_AVAILABLE") return;
+    const name = modelPath(this.args.path, ctx.weights);
+    const path = join(ctx.runDir, dirname(name), `best_${basename(name)}`);
+    await writeWeights(path, ctx.weights);
+    ctx.announce("best model", path);
+    ctx.log(`Saved the best model to ${path}`);
+  }
+}

@@ -1,0 +1,155 @@
+import { join } from "node:path";
+import type { Trained } from "../../aggregation/trainable.ts";
+import { InputError } from "../../core/errors.ts";
+import type { Engine, Persistor, PrepareContext, ServerEvent } from "../../core/server.ts";
+import { listNames } from "../../core/suggest.ts";
+import {
+  firstNonFinite,
+  formatShape,
+  fromNumbers,
+  mapWeights,
+  numbersOf,
+  sameShape,
+  type Weights,
+} from "../../core/tensor.ts";
+import { batches } from "../../data/batches.ts";
+import { loadFederatedData } from "../../data/federated.ts";
+import { type FederatedData, labelCounts } from "../../data/samples.ts";
+import type { TrainingKit } from "../executors/onnx_trainer.ts";
+import { writeAtomic } from "../../formats/files.ts";
+import { readWeights } from "../../formats/tensors/weights_file.ts";
+import type { Loss } from "../../training/loss.ts";
+import { loadModel, type Model } from "../../training/import/model.ts";
+import type { RuntimeChoice } from "../../training/runtime/runtime.ts";
+import { type Evaluator, openEvaluator } from "../../training/trainer.ts";
+import { FilePersistor } from "./file.ts";
+
+interface Args {
+  model: string;
+  data: string;
+  label?: string;
+  encoding?: string;
+  partition: string;
+  loss: Loss;
+  runtime: RuntimeChoice;
+  /** Weights to start from, in place of the model's own. */
+  checkpoint?: string;
+  /** Where the weights are stored, within the server's run folder. */
+  path: string;
+  /** How to get the data, if it is missing. */
+  missingHint?: string;
+}
+
+const TEST_BATCH = 256;
+const MOST_TEST_THREADS = 8;
+/** The label counts go into `result.json` and every checkpoint. */
+const MAX_LABEL_CELLS = 200_000;
+
+/** The checkpoint's values for the model's tensors. Its other tensors, such as counters, are left. */
+function fitCheckpoint(path: string, stored: Weights, model: Weights): Weights {
+  return mapWeights(model, ({ dtype, shape }, name) => {
+    const refuse = (problem: string): never => {
+      throw new InputError(`${path}: ${problem}. Use a checkpoint of this model.`);
+    };
+    if (!Object.hasOwn(stored, name)) {
+      refuse(`has no tensor "${name}", only ${listNames(Object.keys(stored))}`);
+    }
+    const found = stored[name];
+    if (!sameShape(found.shape, shape)) {
+      refuse(`"${name}" has the shape ${formatShape(found.shape)}, not ${formatShape(shape)}`);
+    }
+    if (firstNonFinite(found) >= 0) refuse(`"${name}" holds NaN or an infinity`);
+    return fromNumbers(numbersOf(found), dtype, shape);
+  });
+}
+
+/**
+ * The server's side of training an ONNX model: it loads the model and the data, shares them with
+ * the clients, tests the model after each round, and stores it.
+ */
+export class Training implements Persistor, Trained {
+  #model!: Model;
+  #data!: FederatedData;
+  #file!: FilePersistor;
+  #evaluator?: Evaluator;
+
+  constructor(private readonly args: Args) {}
+
+  get statistics(): readonly string[] {
+    return this.#model.statistics;
+  }
+
+  get samples(): number {
+    return this.#data.partition.indices.length;
+  }
+
+  /** The first model. */
+  get weights(): Weights {
+    return this.#model.weights;
+  }
+
+  async prepare({ clients, seed, log, share }: PrepareContext): Promise<void> {
+    const { data: path, label, encoding, partition, loss, runtime, checkpoint, missingHint } =
+      this.args;
+    const model = this.#model = await loadModel(this.args.model, { loss, runtime });
+    for (const warning of model.warnings) log.warn(warning);
+    if (checkpoint) {
+      model.weights = fitCheckpoint(checkpoint, await readWeights(checkpoint), model.weights);
+    }
+    this.#file = new FilePersistor({ path: this.args.path, initial: model.weights });
+    this.#data = await loadFederatedData({
+      path,
+      label,
+      encoding,
+      partition,
+      clients,
+      seed,
+      model,
+      loss,
+      log,
+      missingHint,
+    });
+    const { test: _, ...data } = this.#data;
+    share("training", { program: model.program, data, runtime } satisfies TrainingKit);
+  }
+
+  load(ctx: Engine): Promise<Weights> {
+    return this.#file.load(ctx);
+  }
+
+  save(weights: Weights, ctx: Engine): Promise<void> {
+    return this.#file.save(weights, ctx);
+  }
+
+  async onEvent(event: ServerEvent, ctx: Engine): Promise<void> {
+    await this.#file.onEvent(event, ctx);
+    if (event === "START_RUN") this.#publishLabels(ctx);
+    else if (event === "ROUND_DONE") await this.#evaluate(ctx);
+    else if (event === "END_WORKFLOW") {
+      const path = join(ctx.runDir, this.args.path.replace(/\.\w+$/, ".onnx"));
+      writeAtomic(path, this.#model.export(ctx.weights));
+      ctx.announce("onnx", path);
+    }
+  }
+
+  #publishLabels(ctx: Engine): void {
+    const { classes } = this.#data;
+    if (!classes || classes.length * ctx.clients.length > MAX_LABEL_CELLS) return;
+    ctx.publish("labels", { classes, sites: ctx.clients, counts: labelCounts(this.#data) });
+  }
+
+  async #evaluate(ctx: Engine): Promise<void> {
+    if (!this.#evaluator) {
+      const evaluator = this.#evaluator = await openEvaluator(this.#model.program, {
+        runtime: this.args.runtime,
+        // The workers wait meanwhile.
+        threads: Math.min(navigator.hardwareConcurrency, MOST_TEST_THREADS),
+      });
+      ctx.signal.addEventListener("abort", () => evaluator.close(), { once: true });
+    }
+    const samples = batches(this.#data.test, undefined, { batchSize: TEST_BATCH });
+    const { loss, accuracy } = await this.#evaluator.evaluate(ctx.weights, samples);
+    if (accuracy !== undefined) ctx.metric("test_accuracy", accuracy);
+    ctx.metric("test_loss", loss);
+  }
+}

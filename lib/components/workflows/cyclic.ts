@@ -1,0 +1,56 @@
+import { vetUpdate } from "../../aggregation/kernels/vet.ts";
+import { createRandom, shuffle } from "../../core/random.ts";
+import type { Algorithm, Engine, Persistor, Workflow } from "../../core/server.ts";
+import { advanceModel, isDue, isEmpty, loadModel } from "./model.ts";
+
+interface Args {
+  task: string;
+  numRounds: number;
+  order: "FIXED" | "RANDOM" | "RANDOM_WITHOUT_SAME_IN_A_ROW" | string[];
+  /** Whether a result with `meta.early_termination` ends the relay. */
+  mayStopEarly: boolean;
+  algorithm: Algorithm;
+  persistor: Persistor;
+  persistEvery: number;
+}
+
+/** A relay: in each round the model passes through every client, each going on from the last. */
+export class Cyclic implements Workflow {
+  constructor(private readonly args: Args) {}
+
+  async run(ctx: Engine): Promise<void> {
+    const { task, algorithm, persistor, persistEvery, mayStopEarly } = this.args;
+    await loadModel(persistor, ctx);
+    await ctx.forEachRound(this.args, async (round) => {
+      for (const site of this.#order(ctx)) {
+        let stop = false;
+        const meta = algorithm.taskMeta?.(ctx);
+        await ctx.broadcast({ name: task, meta, targets: [site] }, async (update) => {
+          if (update.meta.early_termination === true) {
+            if (mayStopEarly) stop = true;
+            else {ctx.log.warn(
+                `${site} asked to stop the relay, which needs allow_early_termination.`,
+              );}
+          }
+          if (isEmpty(update.weights)) return;
+          vetUpdate(site, update.weights, ctx.weights);
+          await algorithm.observe?.(update, ctx);
+          await advanceModel(update, algorithm, ctx);
+        });
+        if (stop) return "stop";
+      }
+      if (isDue(round, persistEvery)) await persistor.save(ctx.weights, ctx);
+    });
+    await persistor.save(ctx.weights, ctx);
+  }
+
+  #order({ clients, seed, round, state }: Engine): readonly string[] {
+    const { order } = this.args;
+    if (Array.isArray(order)) return order;
+    if (order === "FIXED") return clients;
+    const sites = shuffle([...clients], createRandom(seed, "relay", round));
+    if (order !== "RANDOM" && sites[0] === state.lastInRelay) sites.push(sites.shift()!);
+    state.lastInRelay = sites.at(-1);
+    return sites;
+  }
+}

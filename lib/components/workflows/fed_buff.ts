@@ -1,0 +1,201 @@
+import { giveWay } from "../../aggregation/kernels/blocks.ts";
+import { requireMemory } from "../../aggregation/kernels/memory.ts";
+import { vetAgainstModel } from "../../aggregation/kernels/vet_names.ts";
+import type { ScheduledAggregator } from "../../aggregation/rules/schedule.ts";
+import { addScaled, applyChange, changeOf } from "../../aggregation/arithmetic.ts";
+import { FedAvg } from "../../algorithms/fed_avg.ts";
+import { trainableIn } from "../../aggregation/trainable.ts";
+import { RefusedUpdate, RunError } from "../../core/errors.ts";
+import { createRandom } from "../../core/random.ts";
+import type { Engine, Persistor, PrepareContext, Reply, Workflow } from "../../core/server.ts";
+import type { Update } from "../../core/task.ts";
+import { byteSize, mapWeights, type Weights } from "../../core/tensor.ts";
+import { type Flight, type Start, Traffic } from "./pending_tasks.ts";
+import { advanceModel, isEmpty, knownModel, loadModel } from "./model.ts";
+
+interface Args {
+  task: string;
+  numRounds: number;
+  /** How many clients train at once. No more than there are. */
+  concurrency: number;
+  /** How many updates make a round. */
+  bufferSize: number;
+  /** An update that has missed τ rounds is scaled by (1 + τ) to the minus this. */
+  stalenessExponent: number;
+  lr: number;
+  /** Seconds after which a task is given up. */
+  timeout?: number;
+  ignoreErrors: boolean;
+  aggregator: ScheduledAggregator;
+  persistor?: Persistor;
+}
+
+/**
+ * Nguyen et al., "Federated Learning with Buffered Asynchronous Aggregation" (2022). A client starts
+ * from the newest model as soon as another has finished. Every K updates make the next model:
+ * x ← x + lr · Σ (1 + τᵢ)^(−a) · Δᵢ / K.
+ *
+ * The aggregator is given each term as a whole model. Statistics and integers are taken in it as the
+ * client left them, since adding stale changes could drive a variance below zero.
+ */
+export class FedBuff implements Workflow {
+  readonly #algorithm = new FedAvg();
+
+  constructor(private readonly args: Args) {}
+
+  prepare({ clients }: PrepareContext): void {
+    const { aggregator, persistor, bufferSize, numRounds } = this.args;
+    const model = knownModel(persistor);
+    aggregator.adoptSchedule?.({
+      clients: clients.length,
+      updates: bufferSize,
+      numRounds,
+      race: "buffer",
+      algorithm: this.#algorithm,
+      model,
+    });
+    if (model) this.#checkMemory(model.weights);
+  }
+
+  #checkMemory(model: Weights): void {
+    const { aggregator, concurrency, bufferSize } = this.args;
+    requireMemory(
+      concurrency * byteSize(model),
+      `FedBuff keeps the updates of all ${concurrency} clients that train at once, which`,
+      "Lower clients_per_round.",
+    );
+    aggregator.checkMemory?.(model, bufferSize);
+  }
+
+  async run(ctx: Engine): Promise<void> {
+    const { persistor } = this.args;
+    await loadModel(persistor, ctx);
+    if (isEmpty(ctx.weights)) {
+      throw new RunError("FedBuff needs a model to start from. Give the workflow a persistor_id.");
+    }
+    this.#checkMemory(ctx.weights);
+    let stored = false;
+    await ctx.forEachRound(this.args, async () => {
+      await this.#fillBuffer(ctx);
+      await ctx.fire("BEFORE_AGGREGATION");
+      await advanceModel(await this.args.aggregator.aggregate(ctx), this.#algorithm, ctx);
+      await ctx.fire("AFTER_AGGREGATION");
+      await persistor?.save(ctx.weights, ctx);
+      stored = true;
+    });
+    delete ctx.state.fedBuffFlights;
+    if (!stored) await persistor?.save(ctx.weights, ctx);
+  }
+
+  /** A client that brings no update rests until the next round, so every round comes to an end. */
+  async #fillBuffer(ctx: Engine): Promise<void> {
+    const { concurrency, bufferSize, timeout = Infinity } = this.args;
+    const traffic = new Traffic(
+      ctx.state.fedBuffFlights ??= [],
+      ctx.clients,
+      (it) => this.#run(it, ctx),
+    );
+    const random = createRandom(ctx.seed, "cohort", ctx.round);
+    let [time, buffered, staleness] = [ctx.now, 0, 0];
+    const start = (site: string): Start => (
+      { site, time, earliestEnd: time + Math.min(ctx.leastSeconds(site), timeout) }
+    );
+
+    traffic.fill(concurrency, random, start);
+    for (let flight; (flight = await traffic.land());) {
+      await giveWay(ctx.signal);
+      time = Math.max(time, flight.end);
+      await ctx.sleep(Math.max(0, time - ctx.now));
+      if (await this.#receive(flight, ctx)) {
+        staleness += ctx.round - flight.round;
+        if (++buffered === bufferSize) break;
+        traffic.release(flight.reply.site);
+      }
+      // What ends at the same moment comes first, since it may complete a newer model.
+      if (!traffic.endsBy(time)) traffic.fill(concurrency, random, start);
+    }
+    // These were sent the model that is about to be replaced.
+    await traffic.runStarted();
+    if (buffered === 0) return;
+    ctx.metric("staleness", staleness / buffered);
+    if (buffered < bufferSize) {
+      ctx.log(`Round ${ctx.round}: no client is left, so ${buffered} updates make the round.`);
+    }
+  }
+
+  async #run(starts: Start[], ctx: Engine): Promise<Flight[]> {
+    const flights: Flight[] = [];
+    await ctx.dispatch({ name: this.args.task }, starts.map(({ site }) => site), (reply) => {
+      flights.push(this.#toFlight(reply, starts[flights.length], ctx));
+    });
+    return flights;
+  }
+
+  #toFlight(whole: Reply, { time, earliestEnd }: Start, ctx: Engine): Flight {
+    const { timeout = Infinity } = this.args;
+    const { task: _, error, update, ...reply } = whole;
+    const flight = { end: time + Math.min(reply.seconds, timeout), round: ctx.round, reply };
+    if (reply.seconds === Infinity) {
+      // With no deadline to wait for, a dropout is noticed at once rather than never.
+      return { ...flight, end: timeout < Infinity ? flight.end : earliestEnd, as: "dropped" };
+    }
+    if (reply.seconds > timeout) {
+      if (error) ctx.log.warn(`${reply.site} failed after its deadline. ${error.message}`);
+      return { ...flight, as: "late" };
+    }
+    if (!update) return { ...flight, as: this.#skip(reply.site, error!, ctx) };
+    try {
+      vetAgainstModel(reply.site, update.weights, ctx.weights);
+    } catch (error) {
+      return { ...flight, as: this.#skipRefused(reply.site, error, ctx) };
+    }
+    const [trained, measured] = this.#split(update.weights, ctx);
+    const weights = update.kind === "WEIGHTS"
+      ? { ...measured, ...changeOf({ weights: trained }, ctx.weights) }
+      : {
+        ...trained,
+        ...mapWeights(measured, (it, name) => addScaled(ctx.weights[name], it, 1)),
+      };
+    return { ...flight, as: "counted", reply: { ...reply, update: { ...update, weights } } };
+  }
+
+  /** The trained tensors, which a flight holds as changes, and the others, which it holds whole. */
+  #split(weights: Weights, ctx: Engine): [trained: Weights, measured: Weights] {
+    const names = new Set(trainableIn(ctx.weights, knownModel(this.args.persistor)));
+    const parts: [Weights, Weights] = [{}, {}];
+    for (const name in weights) parts[names.has(name) ? 0 : 1][name] = weights[name];
+    return parts;
+  }
+
+  /** Records a flight that has ended, and tells whether it added to the buffer. */
+  async #receive({ reply, round, as }: Flight, ctx: Engine): Promise<boolean> {
+    const { task: name, numRounds, aggregator, lr, stalenessExponent } = this.args;
+    const { update } = reply;
+    const useful = !!update && !isEmpty(update.weights);
+    if (useful) {
+      const [trained, measured] = this.#split(update.weights, ctx);
+      const scale = lr * (1 + ctx.round - round) ** -stalenessExponent;
+      const weights = { ...applyChange(ctx.weights, trained, scale), ...measured };
+      const term: Update = { ...update, weights, kind: "WEIGHTS", steps: 1 };
+      try {
+        await ctx.fire("BEFORE_CONTRIBUTION_ACCEPT", term);
+        await aggregator.accept(term, ctx);
+      } catch (error) {
+        as = this.#skipRefused(reply.site, error, ctx);
+      }
+    }
+    ctx.record({ ...reply, task: { name, round, numRounds, weights: {}, meta: {} } }, as);
+    return useful && as === "counted";
+  }
+
+  #skipRefused(site: string, error: unknown, ctx: Engine): "failed" {
+    if (!(error instanceof RefusedUpdate)) throw error;
+    return this.#skip(site, new RunError(`Round ${ctx.round}: ${error.message}`), ctx);
+  }
+
+  #skip(site: string, error: Error, ctx: Engine): "failed" {
+    if (!this.args.ignoreErrors) throw error;
+    ctx.log.warn(`Going on without ${site}. ${error.message}`);
+    return "failed";
+  }
+}

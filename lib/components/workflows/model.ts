@@ -1,0 +1,64 @@
+/** What every training workflow does with the global model: load it, advance it, store it. */
+import type { Trained } from "../../aggregation/trainable.ts";
+import { RunError } from "../../core/errors.ts";
+import type { Aggregate, Algorithm, Persistor, ServerContext } from "../../core/server.ts";
+import { assertWeights, firstNonFinite, type Weights } from "../../core/tensor.ts";
+
+export function isEmpty(weights: Weights): boolean {
+  for (const _ in weights) return false;
+  return true;
+}
+
+/** What `covey.Training` knows once it has been prepared. Other persistors load only in the run. */
+type KnownModel = Trained & { readonly weights: Weights };
+
+export function knownModel(
+  persistor: Persistor & Partial<KnownModel> | undefined,
+): KnownModel | undefined {
+  const { statistics, samples, weights } = persistor ?? {};
+  return statistics && samples && weights ? { statistics, samples, weights } : undefined;
+}
+
+/** Without a persistor, a workflow goes on from the model that the last one left. */
+export async function loadModel(
+  persistor: Persistor | undefined,
+  ctx: ServerContext,
+): Promise<void> {
+  if (!persistor) return;
+  const weights = await persistor.load(ctx);
+  assertWeights(weights, "The model that the persistor loaded");
+  if (!isEmpty(weights)) ctx.weights = weights;
+}
+
+/** Makes the next global model. An empty aggregate leaves it as it is. */
+export async function advanceModel(
+  aggregate: Aggregate,
+  algorithm: Algorithm,
+  ctx: ServerContext,
+): Promise<void> {
+  assertWeights(aggregate?.weights, "The weights in the aggregator's { weights, kind }");
+  if (isEmpty(aggregate.weights)) {
+    return ctx.log.warn(`Round ${ctx.round}: no update counted, so the model stays as it was.`);
+  }
+  const next = await algorithm.step({
+    weights: aggregate.weights,
+    kind: aggregate.kind ?? "WEIGHTS",
+  }, ctx);
+  assertWeights(next, "The model that the algorithm made");
+  for (const name in next) {
+    const index = firstNonFinite(next[name]);
+    if (index < 0) continue;
+    throw new RunError(
+      `Round ${ctx.round}: the new model's "${name}" holds ${
+        next[name].data[index]
+      } at index ${index}. ` +
+        "If training diverged, lower the learning rate.",
+    );
+  }
+  ctx.weights = next;
+}
+
+/** Whether a round is one of every `every`. 0 is never. */
+export function isDue(round: number, every: number): boolean {
+  return every > 0 && (round + 1) % every === 0;
+}

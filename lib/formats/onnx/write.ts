@@ -1,0 +1,137 @@
+import { bytesOf, type Tensor } from "../../core/tensor.ts";
+import { BinaryWriter, WireType } from "../../deps/protobuf.ts";
+import {
+  type Attribute,
+  ATTRIBUTE_TYPES,
+  FIELDS,
+  type Graph,
+  type Metadata,
+  type Node,
+  type OnnxModel,
+  TYPE_CODES,
+  type ValueInfo,
+} from "./model.ts";
+
+/** Writes whole fields, tag and value together. */
+class Writer extends BinaryWriter {
+  integer(number: number, value: number): void {
+    this.tag(number, WireType.Varint).int64(value);
+  }
+
+  real(number: number, value: number): void {
+    this.tag(number, WireType.Bit32).float(value);
+  }
+
+  text(number: number, value: string): void {
+    this.tag(number, WireType.LengthDelimited).string(value);
+  }
+
+  nested(number: number, writeFields: () => void): void {
+    this.tag(number, WireType.LengthDelimited).fork();
+    writeFields();
+    this.join();
+  }
+
+  entries(number: number, metadata: Metadata | undefined): void {
+    for (const [key, value] of metadata ?? []) {
+      this.nested(number, () => {
+        this.text(FIELDS.entry.key, key);
+        this.text(FIELDS.entry.value, value);
+      });
+    }
+  }
+}
+
+function writeTensor(out: Writer, name: string, { dtype, shape, data }: Tensor): void {
+  const field = FIELDS.tensor;
+  for (const length of shape) out.integer(field.dims, length);
+  out.integer(field.type, TYPE_CODES[dtype]);
+  out.text(field.name, name);
+  out.tag(field.raw, WireType.LengthDelimited).bytes(bytesOf(data));
+}
+
+function writeShape(out: Writer, shape: (number | string)[]): void {
+  for (const dim of shape) {
+    out.nested(FIELDS.shape.dim, () => {
+      if (typeof dim === "number") out.integer(FIELDS.dim.value, dim);
+      else if (dim !== "") out.text(FIELDS.dim.param, dim);
+    });
+  }
+}
+
+function writeValue(out: Writer, { name, dtype, shape, metadata }: ValueInfo): void {
+  out.text(FIELDS.value.name, name);
+  if (dtype) {
+    out.nested(FIELDS.value.type, () =>
+      out.nested(FIELDS.type.tensor, () => {
+        out.integer(FIELDS.tensorType.element, TYPE_CODES[dtype]);
+        if (shape) out.nested(FIELDS.tensorType.shape, () => writeShape(out, shape));
+      }));
+  }
+  out.entries(FIELDS.value.metadata, metadata);
+}
+
+function writeAttribute(out: Writer, name: string, value: Attribute): void {
+  const field = FIELDS.attribute;
+  const typed = (type: keyof typeof ATTRIBUTE_TYPES): number => {
+    out.integer(field.type, ATTRIBUTE_TYPES[type]);
+    return field[type];
+  };
+  out.text(field.name, name);
+  if (typeof value === "number") out.integer(typed("i"), value);
+  else if (typeof value === "string") out.text(typed("s"), value);
+  else if (Array.isArray(value)) {
+    const number = typed("ints");
+    for (const item of value) out.integer(number, item);
+  } else if ("floats" in value) {
+    const number = typed("floats");
+    for (const item of value.floats) out.real(number, item);
+  } else if ("float" in value) out.real(typed("f"), value.float);
+  else if ("tensor" in value) out.nested(typed("t"), () => writeTensor(out, "", value.tensor));
+  else if ("graph" in value) out.nested(typed("g"), () => writeGraph(out, value.graph));
+  else for (const bytes of value.untouched) out.raw(bytes);
+}
+
+function writeNode(out: Writer, node: Node): void {
+  const field = FIELDS.node;
+  for (const name of node.inputs) out.text(field.input, name);
+  for (const name of node.outputs) out.text(field.output, name);
+  out.text(field.name, node.name);
+  out.text(field.op, node.op);
+  for (const [name, value] of Object.entries(node.attributes)) {
+    out.nested(field.attribute, () => writeAttribute(out, name, value));
+  }
+  if (node.domain) out.text(field.domain, node.domain);
+  out.entries(field.metadata, node.metadata);
+}
+
+function writeGraph(out: Writer, graph: Graph): void {
+  const field = FIELDS.graph;
+  for (const node of graph.nodes) out.nested(field.node, () => writeNode(out, node));
+  out.text(field.name, graph.name || "graph");
+  for (const [name, tensor] of graph.initializers) {
+    out.nested(field.initializer, () => writeTensor(out, name, tensor));
+  }
+  for (const value of graph.inputs) out.nested(field.input, () => writeValue(out, value));
+  for (const value of graph.outputs) out.nested(field.output, () => writeValue(out, value));
+  for (const value of graph.values ?? []) out.nested(field.value, () => writeValue(out, value));
+  out.entries(field.metadata, graph.metadata);
+}
+
+/** A self-contained `.onnx` file. */
+export function encodeOnnx(model: OnnxModel): Uint8Array<ArrayBuffer> {
+  const field = FIELDS.model;
+  const out = new Writer();
+  out.integer(field.irVersion, model.irVersion);
+  if (model.producer) out.text(field.producer, model.producer);
+  for (const bytes of model.untouched ?? []) out.raw(bytes);
+  out.nested(field.graph, () => writeGraph(out, model.graph));
+  for (const [domain, version] of model.opsets) {
+    out.nested(field.opset, () => {
+      out.text(FIELDS.opset.domain, domain);
+      out.integer(FIELDS.opset.version, version);
+    });
+  }
+  out.entries(field.metadata, model.metadata);
+  return out.finish();
+}

@@ -1,0 +1,82 @@
+/** Models on disk, in the format that the file's extension names. */
+import { extname } from "node:path";
+import { InputError } from "../../core/errors.ts";
+import { listNames } from "../../core/suggest.ts";
+import type { Weights } from "../../core/tensor.ts";
+import { readInput, writeAtomic } from "../files.ts";
+import { encodeNpy, parseNpy } from "./npy.ts";
+
+/** The name of the one tensor in a `.npy` file. */
+export const NUMPY_KEY = "numpy_key";
+
+interface Format {
+  parse(bytes: Uint8Array, path: string): Weights;
+  encode(weights: Weights, path: string): Iterable<Uint8Array>;
+}
+
+const NPY: Format = {
+  parse: (bytes, path) => ({ [NUMPY_KEY]: parseNpy(bytes, path) }),
+  encode(weights, path) {
+    const names = Object.keys(weights);
+    if (names.length === 1) return encodeNpy(weights[names[0]]);
+    throw new InputError(
+      `${path}: a .npy file holds one tensor, and the model has ${names.length} ` +
+        `(${listNames(names)}). Use a name that ends in .npz or .safetensors.`,
+    );
+  },
+};
+
+const PICKLE_EXTENSIONS = [".pt", ".pth", ".ckpt", ".bin", ".pkl", ".pickle", ".joblib"];
+const PICKLE_REMEDY = "a PyTorch or pickle file, which only Python can open. Convert it there, " +
+  'with numpy.savez("model.npz", **{k: v.cpu().numpy() for k, v in state_dict.items()}).';
+
+async function formatOf(path: string): Promise<Format> {
+  const extension = extname(path).toLowerCase();
+  if (extension === ".npy") return NPY;
+  if (extension === ".npz") {
+    const npz: typeof import("./npz.ts") = await import(import.meta.resolve("./npz.ts"));
+    return { parse: npz.parseNpz, encode: npz.encodeNpz };
+  }
+  if (extension === ".safetensors") {
+    const safetensors: typeof import("./safetensors.ts") = await import(
+      import.meta.resolve("./safetensors.ts")
+    );
+    return { parse: safetensors.parseSafetensors, encode: safetensors.encodeSafetensors };
+  }
+  throw new InputError(`${path}: a model file must end in .npy, .npz or .safetensors.`);
+}
+
+/** What a file that failed to parse is instead, if its first bytes tell. */
+function trueNature(bytes: Uint8Array, path: string): string | undefined {
+  const head = String.fromCharCode(...bytes.subarray(0, 512));
+  const zip = head.startsWith("PK\x03\x04");
+  if (head.startsWith("version https://git-lfs")) return "a Git LFS pointer. Run git lfs pull.";
+  let actual: string | undefined;
+  if (head.startsWith("\x93NUMPY")) actual = ".npy";
+  else if (head.startsWith("\0\0\0\0{", 4)) actual = ".safetensors";
+  else if (zip ? head.includes("/data.pkl") : bytes[0] === 0x80) return PICKLE_REMEDY;
+  else if (zip) actual = ".npz";
+  if (actual && actual !== extname(path).toLowerCase()) {
+    return `a ${actual} file. Give it a name that ends in ${actual}.`;
+  }
+}
+
+/** The tensors in a `.npy` (as `NUMPY_KEY`), `.npz` or `.safetensors` file. */
+export async function readWeights(path: string): Promise<Weights> {
+  if (PICKLE_EXTENSIONS.includes(extname(path).toLowerCase())) {
+    throw new InputError(`${path}: is ${PICKLE_REMEDY}`);
+  }
+  const format = await formatOf(path);
+  const bytes = readInput(path);
+  try {
+    return format.parse(bytes, path);
+  } catch (error) {
+    const nature = trueNature(bytes, path);
+    throw nature ? new InputError(`${path}: is ${nature}`) : error;
+  }
+}
+
+/** Replaces the file in one step. `.npy` takes exactly one tensor, and does not keep its name. */
+export async function writeWeights(path: string, weights: Weights): Promise<void> {
+  writeAtomic(path, (await formatOf(path)).encode(weights, path));
+}

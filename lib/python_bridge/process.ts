@@ -1,0 +1,184 @@
+/**
+ * A command run with Covey's Python package on its path, and a socket to talk to it.
+ * A keeper (python/_covey/reaper.py) stands between, which ends it when Covey's end of a pipe closes.
+ */
+import { delimiter, dirname, join, resolve } from "node:path";
+import process from "node:process";
+import { RunError } from "../core/errors.ts";
+import { settlesWithin } from "../core/guard.ts";
+import type { Random } from "../core/random.ts";
+import { makeFolder, reasonOf } from "../formats/files.ts";
+import type { Command } from "./command.ts";
+import { Output } from "./output.ts";
+import { SOURCES } from "./sources.ts";
+import { encodeMessage, readMessage } from "./wire.ts";
+
+export interface Launch {
+  /** `--python`. */
+  python: string;
+  command: Command;
+  /** The job's own modules. */
+  customDir: string;
+  /** Default: a folder that is deleted afterwards. */
+  cwd?: string;
+  env?: Record<string, string>;
+  /** For Python's, NumPy's and PyTorch's generators. */
+  seed: number;
+  /** What `_covey.channel.settings()` gives. */
+  settings: object;
+  log(text: string): void;
+  /** Ends the process. */
+  signal: AbortSignal;
+}
+
+/** A socket's path has room for 104 bytes on macOS, of which our own names take about 40. */
+const MAX_TEMP_PATH = 60;
+/** How long what a process has left in its pipe and socket may take to arrive. */
+const DRAINING_MS = 2000;
+const ACCEPTING_MS = 50;
+/** The keeper, like a shell, reports a signal as this plus its number. */
+const SIGNALLED = 128;
+
+/** A seed for Python, drawn from one of Covey's streams. */
+export function drawSeed(random: Random): number {
+  return Math.floor(random() * 2 ** 53);
+}
+
+function environment(folder: string, { customDir, seed, env }: Launch): Record<string, string> {
+  const inherited = Deno.env.get("PYTHONPATH")?.split(delimiter).filter(Boolean) ?? [];
+  return {
+    PYTHONPATH: [folder, customDir, ...inherited.map((path) => resolve(path))].join(delimiter),
+    PYTHONDONTWRITEBYTECODE: "1",
+    PYTHONUNBUFFERED: "1",
+    PYTHONIOENCODING: "utf-8:backslashreplace",
+    PYTHONFAULTHANDLER: "1",
+    // The order of a set of strings would otherwise differ from run to run.
+    PYTHONHASHSEED: Deno.env.get("PYTHONHASHSEED") ?? "0",
+    COVEY_SEED: `${seed}`,
+    ...env,
+  };
+}
+
+function unpack(folder: string, launch: Launch): void {
+  const { command, cwd = folder, settings } = launch;
+  const order = JSON.stringify({ command, cwd, env: environment(folder, launch), settings });
+  for (const [name, text] of Object.entries({ ...SOURCES, "launch.json": order })) {
+    makeFolder(dirname(join(folder, name)));
+    Deno.writeTextFileSync(join(folder, name), text);
+  }
+}
+
+function makeScratch(): string {
+  const fits = new TextEncoder().encode(Deno.env.get("TMPDIR")).length <= MAX_TEMP_PATH;
+  return resolve(Deno.makeTempDirSync({ prefix: "covey-python-", dir: fits ? undefined : "/tmp" }));
+}
+
+/** For steps of tidying up that have nothing to do if another has got there first. */
+function ifStillThere(step: () => void): void {
+  try {
+    step();
+  } catch {
+    // It is gone already.
+  }
+}
+
+export class PythonProcess {
+  readonly output: Output;
+  /** The exit status, once the command and all that it started are gone and their output is logged. */
+  readonly ended: Promise<number>;
+  readonly #launch: Launch;
+  readonly #lifeline: WritableStream<Uint8Array>;
+  readonly #connection: Promise<Deno.Conn | undefined>;
+  readonly #abort = (): void => void this.close();
+  #closing?: Promise<void>;
+
+  constructor(launch: Launch) {
+    launch.signal.throwIfAborted();
+    this.#launch = launch;
+    const remains = new DisposableStack();
+    try {
+      const folder = makeScratch();
+      remains.defer(() => ifStillThere(() => Deno.removeSync(folder, { recursive: true })));
+      unpack(folder, launch);
+      const listener = Deno.listen({ transport: "unix", path: join(folder, "socket") });
+      const stopListening = (): void => ifStillThere(() => listener.close());
+      remains.defer(stopListening);
+      // Detached, the keeper survives a signal to Covey's group for long enough to do its work.
+      const keeper = new Deno.Command(launch.python, {
+        args: ["-B", "-S", join(folder, "_covey", "reaper.py")],
+        stdin: "piped",
+        stdout: "piped",
+        stderr: "null",
+        detached: true,
+      }).spawn();
+      this.output = new Output(launch.log, folder);
+      this.#lifeline = keeper.stdin;
+      this.#connection = listener.accept().catch(() => undefined).finally(stopListening);
+      this.ended = this.#watch(keeper).finally(() => remains.dispose());
+    } catch (error) {
+      remains.dispose();
+      throw new RunError(`Cannot start ${launch.python}: ${reasonOf(error)}.`);
+    }
+    launch.signal.addEventListener("abort", this.#abort);
+  }
+
+  async #watch(keeper: Deno.ChildProcess): Promise<number> {
+    const reader = keeper.stdout.getReader();
+    const logged = this.output.follow(reader);
+    const { code, signal } = await keeper.status;
+    // A keeper that was itself killed has left its group running.
+    if (signal) ifStillThere(() => Deno.kill(-keeper.pid, "SIGKILL"));
+    if (!await settlesWithin(DRAINING_MS, logged)) await reader.cancel();
+    await settlesWithin(ACCEPTING_MS, this.#connection);
+    return code;
+  }
+
+  /** If the process has gone, the next `receive` tells. `name` is for errors. */
+  async send(message: object, name: string): Promise<void> {
+    const chunks = encodeMessage(message, name);
+    const connection = await this.#connection;
+    try {
+      for (const chunk of chunks) {
+        for (let done = 0; connection && done < chunk.length;) {
+          done += await connection.write(chunk.subarray(done));
+        }
+      }
+    } catch {
+      // The socket is closed.
+    }
+  }
+
+  /** The next message, or `undefined` when there will be no more. */
+  async receive<T>(): Promise<T | undefined> {
+    const connection = await this.#connection;
+    return connection &&
+      await readMessage<T>({ read: (buffer) => connection.read(buffer).catch(() => null) });
+  }
+
+  /** How the process ended, as in `exited with status 1`, and its traceback or last lines. */
+  async obituary(): Promise<string> {
+    const status = await this.ended;
+    const { signals } = process.getBuiltinModule("node:os").constants;
+    const signal = Object.entries(signals).find(([, number]) => number === status - SIGNALLED)?.[0];
+    const lines = this.output.lastWords();
+    if (signal === "SIGKILL") lines.push("The system may have run out of memory. Try a lower -t.");
+    if (/^ModuleNotFoundError: No module named/.test(lines.at(-1) ?? "")) {
+      lines.push(
+        `Put the module in the app's custom/, install it for ${this.#launch.python}, ` +
+          "or choose another Python with --python.",
+      );
+    }
+    const how = signal ? `was killed by ${signal}` : `exited with status ${status}`;
+    return [`${how}${lines.length > 0 ? ":" : "."}`, ...lines].join("\n");
+  }
+
+  /** Kills whatever still runs. Every process must be closed. */
+  close(): Promise<void> {
+    return this.#closing ??= (async () => {
+      this.#launch.signal.removeEventListener("abort", this.#abort);
+      await this.#lifeline.close().catch(() => {});
+      await this.ended;
+      (await this.#connection)?.close();
+    })();
+  }
+}

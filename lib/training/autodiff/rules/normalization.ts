@@ -1,0 +1,70 @@
+/** Normalisation layers. Each is y = scale · z + bias, with z = (x − mean) / deviation. */
+import type { Builder } from "../../builder.ts";
+import { range } from "../../graph.ts";
+import type { Rule, Rules, Site } from "./rule.ts";
+
+/** The mean, the differences from it, and the biased variance. All broadcast against `x`. */
+export function moments(
+  g: Builder,
+  x: string,
+  axes: number[],
+): Record<"mean" | "centred" | "variance", string> {
+  const mean = g.reduce("ReduceMean", x, axes);
+  const centred = g.sub(x, mean);
+  return { mean, centred, variance: g.reduce("ReduceMean", g.mul(centred, centred), axes) };
+}
+
+/** z and 1 / deviation. */
+function standardize({ g, float }: Site, centred: string, variance: string): [string, string] {
+  const inverse = g.op("Reciprocal", [g.op("Sqrt", [g.add(variance, float("epsilon", 1e-5))])]);
+  return [g.mul(centred, inverse), inverse];
+}
+
+/** dx = (dz − mean(dz) − z · mean(dz · z)) / deviation, with the means over `axes`. */
+function normalize(site: Site, x: string, dz: string, axes: number[]): { z: string; dx: string } {
+  const { g } = site;
+  const { centred, variance } = moments(g, x, axes);
+  const [z, inverse] = standardize(site, centred, variance);
+  const drift = g.mul(z, g.reduce("ReduceMean", g.mul(dz, z), axes));
+  return { z, dx: g.mul(g.sub(g.sub(dz, g.reduce("ReduceMean", dz, axes)), drift), inverse) };
+}
+
+/** A layer with a scale and a bias for each channel, from how it normalises `[N, C, rest]`. */
+function perChannel(
+  normalizeAll: (site: Site, x: string, dz: string) => { z: string; dx: string },
+): Rule {
+  return (site) => {
+    const { g, inputs: [x, scale], dy, reshapeLike } = site;
+    const [flat, flatDy] = [x, dy].map((value) => g.reshape(value, [0, 0, -1]));
+    const { z, dx } = normalizeAll(site, flat, g.mul(flatDy, g.reshape(scale, [-1, 1])));
+    const total = (value: string) => g.reduce("ReduceSum", value, [0, 2], false);
+    return [reshapeLike(dx, x), total(g.mul(flatDy, z)), total(flatDy)];
+  };
+}
+
+export const NORMALIZATION: Rules = {
+  // In training, the mean and variance that the node is given are those of the batch.
+  BatchNormalization: perChannel((site, x, dz) => normalize(site, x, dz, [0, 2])),
+  InstanceNormalization: perChannel((site, x, dz) => normalize(site, x, dz, [2])),
+  GroupNormalization: perChannel((site, x, dz) => {
+    const { g, int, lengths } = site;
+    const grouped = (value: string) => g.reshape(value, [0, int("num_groups", 1), -1]);
+    const { z, dx } = normalize(site, grouped(x), grouped(dz), [2]);
+    return { z: g.reshape(z, [0, ...lengths(site.x, 1, 2), -1]), dx };
+  }),
+  LayerNormalization: (site) => {
+    const { g, inputs: [x, scale, bias], dy, rank, axis, unbroadcast } = site;
+    const { z, dx } = normalize(site, x, g.mul(dy, scale), range(axis(-1), rank(x)));
+    return [dx, unbroadcast(g.mul(dy, z), scale), bias && unbroadcast(dy, bias)];
+  },
+  RMSNormalization: (site) => {
+    const { g, inputs: [x, scale], dy, rank, axis, unbroadcast } = site;
+    const mean = (value: string) => g.reduce("ReduceMean", value, range(axis(-1), rank(x)));
+    const [z, inverse] = standardize(site, x, mean(g.mul(x, x)));
+    const dz = g.mul(dy, scale);
+    return [
+      g.mul(g.sub(dz, g.mul(z, mean(g.mul(dz, z)))), inverse),
+      unbroadcast(g.mul(dy, z), scale),
+    ];
+  },
+};

@@ -1,0 +1,58 @@
+/** The geometry that convolution and pooling share. */
+import { elementCount } from "../../core/tensor.ts";
+import type { Node } from "../../formats/onnx/model.ts";
+import { intsOf } from "../graph.ts";
+
+/** A window that slides over an image. Each list has an entry for each spatial axis. */
+export interface Window {
+  image: number[];
+  /** How many places the window stops at. */
+  stops: number[];
+  kernel: number[];
+  strides: number[];
+  dilations: number[];
+  /** The padding before the image. */
+  before: number[];
+  /** How far the last stop reaches past the image. Negative if it leaves some unread. */
+  after: number[];
+}
+
+export function windowOf(node: Node, image: number[], stops: number[], kernel: number[]): Window {
+  const strides = intsOf(node, "strides") ?? image.map(() => 1);
+  const dilations = intsOf(node, "dilations") ?? image.map(() => 1);
+  const overhang = image.map((length, i) =>
+    (stops[i] - 1) * strides[i] + (kernel[i] - 1) * dilations[i] + 1 - length
+  );
+  const before = overhang.map((total, i) => {
+    if (node.attributes.auto_pad === "SAME_UPPER") return Math.floor(Math.max(total, 0) / 2);
+    if (node.attributes.auto_pad === "SAME_LOWER") return Math.ceil(Math.max(total, 0) / 2);
+    return intsOf(node, "pads")?.[i] ?? 0;
+  });
+  const after = overhang.map((total, i) => total - before[i]);
+  return { image, stops, kernel, strides, dilations, before, after };
+}
+
+/** ONNX's `pads` for a window. */
+export function padsOf({ before, after }: Window): number[] {
+  return [...before, ...after.map((length) => Math.max(length, 0))];
+}
+
+/**
+ * The place in the flattened image that each tap of the kernel reads at each stop, as
+ * `[taps, stops]`. Padding is -1.
+ */
+export function placesOf({ image, stops, kernel, strides, dilations, before }: Window): Int32Array {
+  const stopCount = elementCount(stops);
+  return new Int32Array(elementCount(kernel) * stopCount).map((_, index) => {
+    let [tap, stop, place, scale] = [Math.floor(index / stopCount), index % stopCount, 0, 1];
+    for (let i = image.length - 1; i >= 0; i--) {
+      const at = stop % stops[i] * strides[i] + tap % kernel[i] * dilations[i] - before[i];
+      if (at < 0 || at >= image[i]) return -1;
+      place += at * scale;
+      scale *= image[i];
+      tap = Math.floor(tap / kernel[i]);
+      stop = Math.floor(stop / stops[i]);
+    }
+    return place;
+  });
+}

@@ -1,0 +1,139 @@
+/** Settles all that follows from the samples' shape: branches, shape arithmetic and reshapes. */
+import { InputError } from "../../core/errors.ts";
+import { sameShape, type Tensor } from "../../core/tensor.ts";
+import type { Graph, Node } from "../../formats/onnx/model.ts";
+import { Builder } from "../builder.ts";
+import {
+  consumersOf,
+  describe,
+  downstream,
+  fromFront,
+  graphOf,
+  intOf,
+  NOISE_OPS,
+  producersOf,
+  prune,
+  range,
+} from "../graph.ts";
+import type { Network } from "../network.ts";
+import { shapeIn, type Shapes, targetOf } from "../shapes.ts";
+import { probe, samples, type Trial } from "./probe.ts";
+
+const RESHAPES = ["Reshape", "Flatten", "Squeeze", "Unsqueeze", "Identity"];
+
+/** The values that depend on the elements of samples or weights, or on chance. */
+function varyingIn({ nodes, inputs }: Graph): Set<string> {
+  const noise = nodes.filter(({ op }) => NOISE_OPS.includes(op) || op === "Dropout");
+  return downstream(nodes, [...inputs.map(({ name }) => name), ...noise.flatMap((n) => n.outputs)]);
+}
+
+/** Replaces each `If` by the branch that it takes. TorchScript exports have them for `squeeze`. */
+async function inlineBranches(graph: Graph, trial: Trial, batches: Tensor[]): Promise<Graph> {
+  const index = graph.nodes.findIndex(({ op }) => op === "If");
+  if (index < 0) return graph;
+  const node = graph.nodes[index];
+  const [condition] = node.inputs;
+  if (varyingIn(graph).has(condition)) {
+    throw new InputError(`${describe(node)} branches on the data. Use torch.where in its place`);
+  }
+  const [{ values }] = await probe(graph, trial, batches.slice(0, 1), { values: [condition] });
+  const branch = graphOf(
+    node.attributes[values.get(condition)!.data[0] ? "then_branch" : "else_branch"],
+  )!;
+  const results = node.outputs.map((name, i): Node => (
+    { op: "Identity", name, inputs: [branch.outputs[i].name], outputs: [name], attributes: {} }
+  ));
+  const nodes = graph.nodes.toSpliced(index, 1, ...branch.nodes, ...results);
+  const initializers = new Map([...graph.initializers, ...branch.initializers]);
+  return inlineBranches({ ...graph, nodes, initializers }, trial, batches);
+}
+
+function sameTensor(a: Tensor, b: Tensor): boolean {
+  return sameShape(a.shape, b.shape) && a.data.every((value, i) => Object.is(value, b.data[i]));
+}
+
+/**
+ * Writes a change of shape as one `Reshape` to a constant, or as nothing, and returns the result's
+ * name. That also keeps a bare `squeeze()` from dropping a batch of one.
+ */
+function plainReshape(g: Builder, node: Node, shapes: Shapes): string {
+  const [[x], [y]] = [node.inputs, node.outputs];
+  const earlier = g.producer(x);
+  const from = earlier && RESHAPES.includes(earlier.op) ? earlier.inputs[0] : x;
+  const same = [from, x].find((name) =>
+    shapes.get(name)!.every((shape, i) => sameShape(shape, shapes.get(y)![i]))
+  );
+  if (same) return same;
+  const target = targetOf(shapeIn(shapes, y));
+  g.push(
+    target ? { ...node, op: "Reshape", inputs: [from, g.nameOf(target)], attributes: {} } : node,
+  );
+  return y;
+}
+
+/**
+ * Runs the graph at two batch sizes, which may be equal, and rewrites it with what is learnt.
+ * Values that are the same at both become constants, and nodes that change nothing go.
+ */
+export async function simplify(
+  source: Graph,
+  trial: Trial,
+  sizes: readonly [number, number],
+  label: string,
+): Promise<Network> {
+  const batches = [...new Set(sizes)].map((size) => samples(source, trial, range(0, size)));
+  const graph = prune(await inlineBranches(source, trial, batches));
+  const [varying, consumers] = [varyingIn(graph), consumersOf(graph.nodes)];
+  const computed = graph.nodes.flatMap(({ outputs }) => outputs).filter((name) => name !== "");
+  const [first, second = first] = await probe(graph, trial, batches, {
+    shapes: [graph.inputs[0].name, ...computed],
+    values: computed.filter((name) => !varying.has(name) && consumers.has(name)),
+  });
+  const shapes: Shapes = new Map(
+    [...first.shapes].map(([name, shape]) => [name, [shape, second.shapes.get(name)!]]),
+  );
+
+  const g = new Builder(label, graph);
+  const aliases = new Map<string, string>();
+  const isConstant = (name: string) =>
+    first.values.has(name) && sameTensor(first.values.get(name)!, second.values.get(name)!);
+  for (const [name, { shape }] of [...graph.initializers, ...Object.entries(trial.weights)]) {
+    shapes.set(name, [shape, shape]);
+  }
+  for (const original of graph.nodes) {
+    const node = { ...original, inputs: original.inputs.map((name) => aliases.get(name) ?? name) };
+    if (node.outputs.every(isConstant)) {
+      for (const name of node.outputs) g.define(first.values.get(name)!, name);
+    } else if (RESHAPES.includes(node.op)) {
+      aliases.set(node.outputs[0], plainReshape(g, node, shapes));
+    } else g.push(node);
+  }
+  const { name } = graph.outputs[0];
+  const simple = g.finish({ outputs: [{ name: aliases.get(name) ?? name }] });
+  for (const [name, { shape }] of simple.initializers) shapes.set(name, [shape, shape]);
+  return { graph: simple, shapes };
+}
+
+/**
+ * Cross-entropy starts with a softmax, so a model's own last `Softmax` or `LogSoftmax` is left out.
+ * The loss is then the negative logarithm of the probability that the model gives.
+ */
+export function withoutLastSoftmax({ graph, shapes }: Network): Network {
+  const producers = producersOf(graph.nodes);
+  const { name } = graph.outputs[0];
+  const classes = shapes.get(name)![0].at(-1);
+  const tail: Node[] = [];
+  let node = producers.get(name);
+  for (; node?.op === "Reshape" || node?.op === "Log"; node = producers.get(node.inputs[0])) {
+    tail.push(node);
+  }
+  if (node?.op !== "Softmax" && node?.op !== "LogSoftmax") return { graph, shapes };
+  const [shape] = shapes.get(node.outputs[0])!;
+  const overClasses = fromFront(intOf(node, "axis", -1), shape.length) === shape.length - 1;
+  if (!overClasses || shape.at(-1) !== classes) return { graph, shapes };
+  const skipped = [node, ...tail.filter(({ op }) => op === "Log")];
+  const nodes = graph.nodes.map((n) =>
+    skipped.includes(n) ? { ...n, op: "Identity", attributes: {} } : n
+  );
+  return { graph: { ...graph, nodes }, shapes };
+}

@@ -1,0 +1,38 @@
+import type { Weights } from "../core/tensor.ts";
+import { decodeOnnx } from "../formats/onnx/read.ts";
+import { fitToSamples } from "./import/fit.ts";
+import type { Loss } from "./loss.ts";
+import type { Network } from "./network.ts";
+import type { Engine, Runtime } from "./runtime/runtime.ts";
+
+/** All that a worker needs to train or evaluate a model, as plain data. */
+export interface Program {
+  /** Equal for equal programs. */
+  id: string;
+  /** The model's file, for messages. */
+  name: string;
+  loss: Loss;
+  /** The forward graph. Its inputs are the samples and then the weights. */
+  onnx: Uint8Array;
+  /** The weights that are not trained by gradient. */
+  statistics: string[];
+  /**
+   * The graph's shapes. If samples have free dimensions, only a worker that has seen some can
+   * measure them, and it gets weights to do that with.
+   */
+  measured: { shapes: [string, [number[], number[]]][] } | { trialWeights: Weights };
+}
+
+/** Unpacks a program for samples of `sampleShape`, unless it was made for a shape of its own. */
+export async function unpack(
+  { onnx, name, loss, measured }: Program,
+  runtime: Runtime,
+  sampleShape: number[],
+): Promise<{ network: Network; engine: Engine }> {
+  const { graph, opsets } = decodeOnnx(onnx, name);
+  const engine = { runtime, opsets };
+  const network = "shapes" in measured
+    ? { graph, shapes: new Map(measured.shapes) }
+    : await fitToSamples(graph, { engine, loss, sampleShape, weights: measured.trialWeights });
+  return { network, engine };
+}

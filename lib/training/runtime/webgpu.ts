@@ -1,0 +1,75 @@
+/** Training steps on the WebGPU provider. */
+import { createRandom } from "../../core/random.ts";
+import { mapWeights, numbersOf, type Weights, zeros } from "../../core/tensor.ts";
+import { Fitter } from "./fitter.ts";
+import { graphOf, range } from "../graph.ts";
+import { samples } from "../import/probe.ts";
+import { type Network, outputShapeOf } from "../network.ts";
+import { type Engine, loadWeb, openSession } from "./runtime.ts";
+
+/** The same in every worker and round, so that all come to the same choice. */
+function madeUpWeights({ graph, shapes }: Network, statistics: string[]): Weights {
+  const random = createRandom(0, "webgpu");
+  return Object.fromEntries(
+    graph.inputs.slice(1).map(({ name }) => {
+      const tensor = zeros("float32", shapes.get(name)![0]);
+      const scale = 1 / Math.sqrt(tensor.data.length / (tensor.shape[0] ?? 1));
+      const draw = () => statistics.includes(name) ? 1 : (2 * random() - 1) * scale;
+      return [name, { ...tensor, data: Float32Array.from(numbersOf(tensor), draw) }];
+    }),
+  );
+}
+
+/** The weights after one step on made-up samples. */
+async function trialStep(fitter: Fitter, weights: Weights): Promise<Weights> {
+  const { network, program: { loss }, options } = fitter;
+  const sampleShape = network.shapes.get(network.graph.inputs[0].name)![0].slice(1);
+  const output = [3, ...outputShapeOf(network)];
+  const batch = {
+    x: samples(network.graph, { sampleShape }, range(0, 3)),
+    y: loss === "mse" ? zeros("float32", output) : zeros("int32", output.slice(0, -1)),
+  };
+  const correction = options.corrected
+    ? mapWeights(weights, ({ shape }) => zeros("float32", shape))
+    : undefined;
+  return (await fitter.fit(weights, [batch], { random: createRandom(0), correction })).weights;
+}
+
+function distance(a: Weights, b: Weights): number {
+  let sum = 0;
+  for (const name in a) {
+    const other = numbersOf(b[name]);
+    numbersOf(a[name]).forEach((value, i) => sum += (value - other[i]) ** 2);
+  }
+  return Math.sqrt(sum);
+}
+
+/** A fitter like `cpu` on the device. Throws, with the reason, if the graph does not allow one. */
+export async function onWebGpu(
+  cpu: Fitter,
+  opsets: Engine["opsets"],
+  device: GPUDevice,
+): Promise<Fitter> {
+  const { program, network, options, steps } = cpu;
+  const { nodes } = graphOf(steps.graph.nodes[0].attributes.body)!;
+  if (nodes.some(({ op, outputs }) => op === "MaxPool" && outputs.length > 1)) {
+    throw new Error("the gradient of a large MaxPool needs its indices, which the provider lacks");
+  }
+  // On the device these add in no fixed order, and a run would not repeat.
+  const forceCpuNodeNames = nodes.filter(({ op }) => op.startsWith("Scatter")).map((n) => n.name);
+  const provider = { name: "webgpu", device, forceCpuNodeNames };
+  const session = await openSession({ runtime: await loadWeb("webgpu"), opsets }, steps.graph, {
+    executionProviders: [provider],
+  });
+  try {
+    const gpu = new Fitter(program, network, options, steps, session);
+    const start = madeUpWeights(network, program.statistics);
+    const [expected, actual] = [await trialStep(cpu, start), await trialStep(gpu, start)];
+    // Adam scales rounding errors in gradients that are 0 up to whole steps, hence the margin.
+    if (distance(actual, expected) <= 0.05 * distance(start, expected)) return gpu;
+    throw new Error("a trial step on the device gave other weights than on the processor");
+  } catch (error) {
+    await session.close();
+    throw error;
+  }
+}

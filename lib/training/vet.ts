@@ -1,0 +1,71 @@
+/** Checks of what a caller hands to a trainer or an evaluator, before the runtime sees it. */
+import { CoveyError, RunError } from "../core/errors.ts";
+import { elementCount, formatShape, type Tensor, type Weights } from "../core/tensor.ts";
+import type { Graph } from "../formats/onnx/model.ts";
+import { type Network, outputShapeOf } from "./network.ts";
+import type { Program } from "./program.ts";
+import { Refusal } from "./runtime/runtime.ts";
+
+function fits(shape: number[], declared: (number | string)[]): boolean {
+  return shape.length === declared.length &&
+    declared.every((length, axis) => typeof length === "string" || length === shape[axis]);
+}
+
+export interface Batch {
+  /** `[N, ...]`, in the model's input type. */
+  x: Tensor;
+  /** int32 classes, shaped like the output without its last axis, or float32 targets. */
+  y: Tensor;
+}
+
+/** The tensors of `given` that a forward graph takes. `file` and `what` are for errors. */
+export function vetWeights(
+  file: string,
+  { inputs }: Pick<Graph, "inputs">,
+  given: Weights,
+  what = "weights",
+): Weights {
+  return Object.fromEntries(
+    inputs.slice(1).map(({ name, shape = [] }) => {
+      const tensor = Object.hasOwn(given, name) ? given[name] : undefined;
+      if (tensor?.dtype === "float32" && fits(tensor.shape, shape)) return [name, tensor];
+      throw new RunError(
+        `${file} needs "${name}" as float32 ${formatShape(shape)}, but the ${what} ` +
+          `${tensor ? `hold ${tensor.dtype} ${formatShape(tensor.shape)}` : "lack it"}.`,
+      );
+    }),
+  );
+}
+
+export function vetBatch({ name, loss }: Program, network: Network, { x, y }: Batch): void {
+  const [{ dtype, shape = [] }] = network.graph.inputs;
+  if (x.dtype !== dtype || !fits(x.shape, shape)) {
+    throw new RunError(
+      `${name} takes ${dtype} ${formatShape(shape)}, but a batch is ` +
+        `${x.dtype} ${formatShape(x.shape)}.`,
+    );
+  }
+  const output = outputShapeOf(network);
+  const [type, positions] = loss === "mse" ? ["float32", output] : ["int32", output.slice(0, -1)];
+  const wanted = [x.shape[0], ...positions];
+  if (y.dtype !== type || y.shape[0] !== x.shape[0] || y.data.length !== elementCount(wanted)) {
+    throw new RunError(
+      `${name} gives ${formatShape([x.shape[0], ...output])}, so ${loss} needs labels of ` +
+        `${type} ${formatShape(wanted)}, but a batch has ${y.dtype} ${formatShape(y.shape)}.`,
+    );
+  }
+  if (!(y.data instanceof Int32Array)) return;
+  const classes = output.at(-1)!;
+  const stray = y.data.find((label) => label < 0 || label >= classes);
+  if (stray !== undefined) {
+    throw new RunError(`${name} has the classes 0 to ${classes - 1}, but a label is ${stray}.`);
+  }
+}
+
+/** What to throw when work on a program fails with `error` during a run. */
+export function failure({ name }: Program, error: unknown): unknown {
+  if (error instanceof RunError) return error;
+  if (error instanceof CoveyError) return new RunError(`${name}: ${error.message}.`);
+  if (!(error instanceof Refusal)) return error;
+  return new RunError(`${name} cannot run on this data: ${error.message}.`);
+}

@@ -1,0 +1,125 @@
+/**
+ * Checkpoints: everything that a run needs to go on from the end of a round.
+ *
+ * Format 1 is `COVEYCKP`, the format's number, a `Snapshot` as `formats/plain.ts` encodes it, and the
+ * CRC-32 of all that. Numbers are four bytes, little-endian. The last two checkpoints are kept.
+ */
+import { join } from "node:path";
+import { crc32 } from "node:zlib";
+import { InputError } from "../core/errors.ts";
+import type { Log, PlainData } from "../core/task.ts";
+import type { Weights } from "../core/tensor.ts";
+import { statOf, writeAtomic } from "../formats/files.ts";
+import { decodePlain, plainChunks } from "../formats/plain.ts";
+import type { Fingerprint } from "./fingerprint.ts";
+import { Journal, type JournalState } from "./metrics_writer.ts";
+import { CHECKPOINTS } from "./workspace.ts";
+
+/** What a checkpoint keeps of the clients. */
+export interface RosterState {
+  owed: Uint8Array;
+  /** Each client's encoded `ctx.state`, by index. */
+  states: Map<number, Uint8Array>;
+}
+
+/** Its keys are part of the stored format. */
+export interface Snapshot {
+  job: Fingerprint;
+  /** Which workflow, which of its calls of `forEachRound`, and how many rounds of that are over. */
+  at: { workflow: number; loop: number; done: number; stopped: boolean };
+  round: number;
+  now: number;
+  weights: Weights;
+  state: PlainData;
+  roster: RosterState;
+  journal: JournalState;
+}
+
+const MAGIC = new TextEncoder().encode("COVEYCKP");
+const FORMAT = 1;
+/** A checkpoint waits until the run has spent this many times its cost, so it takes about 3 %. */
+const SPACING = 30;
+/** Cautious guesses for the cost of the first checkpoint. */
+const [FIRST_MS, BYTES_PER_MS] = [1, 500_000];
+
+function uint32(value: number): Uint8Array {
+  const bytes = new Uint8Array(4);
+  new DataView(bytes.buffer).setUint32(0, value, true);
+  return bytes;
+}
+
+function parse(bytes: Uint8Array, path: string): Snapshot | undefined {
+  const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+  const end = bytes.length - 4;
+  if (end < MAGIC.length + 4 || crc32(bytes.subarray(0, end)) !== view.getUint32(end, true)) {
+    return undefined;
+  }
+  if (view.getUint32(MAGIC.length, true) !== FORMAT) {
+    throw new InputError(`${path}: was written by a newer Covey. Upgrade to resume it.`);
+  }
+  return decodePlain(bytes.subarray(MAGIC.length + 4, end));
+}
+
+export class Checkpoints {
+  readonly #workspace: string;
+  readonly #folder: string;
+  /** The number of the newest checkpoint that is known to be good. */
+  #newest = 0;
+  #lastEnd = performance.now();
+  #costMs?: number;
+  /** Real time spent saving. */
+  totalMs = 0;
+
+  constructor(workspace: string) {
+    this.#workspace = workspace;
+    this.#folder = join(workspace, CHECKPOINTS);
+  }
+
+  #numbers(): number[] {
+    if (!statOf(this.#folder)) return [];
+    const names = [...Deno.readDirSync(this.#folder)].map((entry) => entry.name);
+    return names.filter((name) => /^\d+\.ckpt$/.test(name)).map((name) => parseInt(name)).sort((
+      a,
+      b,
+    ) => b - a);
+  }
+
+  #path(number: number): string {
+    return join(this.#folder, `${number}.ckpt`);
+  }
+
+  /** The newest checkpoint that is whole. */
+  load(log: Log): Snapshot | undefined {
+    for (const number of this.#numbers()) {
+      const path = this.#path(number);
+      const snapshot = parse(Deno.readFileSync(path), path);
+      if (snapshot && Journal.reaches(this.#workspace, snapshot.journal)) {
+        this.#newest = number;
+        return snapshot;
+      }
+      const fault = snapshot
+        ? "does not match the workspace's metrics.jsonl or rounds.jsonl"
+        : "is damaged";
+      log.warn(`The checkpoint ${path} ${fault}, so the one before it is tried.`);
+    }
+  }
+
+  /** Whether enough has been done since the last checkpoint to be worth saving. */
+  isDue(modelBytes: number): boolean {
+    const cost = this.#costMs ?? FIRST_MS + modelBytes / BYTES_PER_MS;
+    return performance.now() - this.#lastEnd >= SPACING * cost;
+  }
+
+  save(snapshot: Snapshot): void {
+    const began = performance.now();
+    const chunks = [MAGIC, uint32(FORMAT), ...plainChunks(snapshot, "The server's ctx")];
+    const crc = chunks.reduce((sum, chunk) => chunk.length > 0 ? crc32(chunk, sum) : sum, 0);
+    writeAtomic(this.#path(++this.#newest), [...chunks, uint32(crc)]);
+    for (const number of this.#numbers()) {
+      if (number > this.#newest || number < this.#newest - 1) Deno.removeSync(this.#path(number));
+    }
+    this.#lastEnd = performance.now();
+    this.#costMs = this.#lastEnd - began;
+    this.totalMs += this.#costMs;
+  }
+}

@@ -1,13 +1,13 @@
-/** A Web Worker that runs clients. All it does itself is pass messages to and from a `Host`. */
+/** A Web Worker that runs clients. All it does itself is pass messages to and from a `ClientHost`. */
 import { explain, InputError } from "../lib/core/errors.ts";
 import { nextTurn, trapEscapes } from "../lib/core/guard.ts";
 import { redirectConsole } from "../lib/core/log.ts";
 import { gpuThread } from "../lib/gpu/teardown.ts";
 import { Activity } from "../lib/pools/activity.ts";
 import { largeBuffer } from "../lib/pools/buffers.ts";
-import { Host } from "../lib/pools/host.ts";
+import { ClientHost } from "../lib/pools/host.ts";
 import type { FromWorker, Request, ToWorker } from "../lib/pools/messages.ts";
-import type { Outcome } from "../lib/pools/pool.ts";
+import type { EncodedResult } from "../lib/pools/pool.ts";
 
 const port = self as unknown as MessagePort;
 const send = (message: FromWorker, transfer: ArrayBuffer[] = []): void =>
@@ -15,16 +15,16 @@ const send = (message: FromWorker, transfer: ArrayBuffer[] = []): void =>
 const report = (error: unknown): void =>
   send({ type: "failed", message: explain(error), invalid: error instanceof InputError });
 
-let host: Host;
+let host: ClientHost;
 let queue = Promise.resolve();
 
 async function answer(request: Request): Promise<void> {
-  let outcomes: Outcome[] = [];
+  let results: EncodedResult[] = [];
   if (request.type === "load") {
-    const { setup, seat, cells } = request;
-    host = new Host(
+    const { setup, slot, cells } = request;
+    host = new ClientHost(
       setup,
-      seat,
+      slot,
       new Activity(setup, cells),
       (entry) => send({ type: "log", entry }),
     );
@@ -34,10 +34,10 @@ async function answer(request: Request): Promise<void> {
   } else if (request.type === "open-gpu") await host.gpu();
   else {
     for (const buffer of request.spares) host.spares.put(buffer);
-    outcomes = await host.run(request.batch);
+    results = await host.run(request.batch);
   }
-  const tensors = outcomes.flatMap(({ update }) => Object.values(update?.weights ?? {}));
-  send({ type: "done", outcomes }, tensors.flatMap((tensor) => largeBuffer(tensor) ?? []));
+  const tensors = results.flatMap(({ update }) => Object.values(update?.weights ?? {}));
+  send({ type: "done", results }, tensors.flatMap((tensor) => largeBuffer(tensor) ?? []));
 }
 
 port.addEventListener("message", async ({ data }: MessageEvent<ToWorker>) => {

@@ -28,7 +28,7 @@ async function leave(blameless: boolean, status = 0): Promise<void> {
     await it.leave(blameless);
     const { fetched, cached } = it.cache.bytes;
     print(
-      `Left run ${run} after ${plural(it.turns, "task")}. Code and data: ` +
+      `Left run ${run} after ${plural(it.clientTasks, "task")}. Code and data: ` +
         `${megabytes(fetched)} fetched, ${megabytes(cached)} from the cache.`,
     );
   }

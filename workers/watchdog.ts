@@ -3,13 +3,13 @@
  * thread is in a loop, none of its timers or signal listeners can fire; this one's can.
  */
 
-export interface SentinelOrders {
+export interface WatchdogOptions {
   /** The main thread raises this several times a second. */
   heartbeat: Int32Array;
   /** Seconds of silence that count as a hang; 0 for no limit. */
   timeout: number;
   /** What to say when ending the process after Ctrl-C. */
-  farewell: string;
+  interruptMessage: string;
 }
 
 /** How long the main thread has to react to Ctrl-C by itself. */
@@ -29,10 +29,13 @@ function endProcess(message: string, status: number): void {
   }
 }
 
-function watch({ heartbeat, timeout, farewell }: SentinelOrders): void {
+function watch({ heartbeat, timeout, interruptMessage }: WatchdogOptions): void {
   const signals: Deno.Signal[] = Deno.build.os === "windows" ? ["SIGINT"] : ["SIGINT", "SIGTERM"];
   for (const signal of signals) {
-    Deno.addSignalListener(signal, () => ifSilentFor(GRACE_MS, () => endProcess(farewell, 130)));
+    Deno.addSignalListener(
+      signal,
+      () => ifSilentFor(GRACE_MS, () => endProcess(interruptMessage, 130)),
+    );
   }
   function ifSilentFor(ms: number, act: () => void): void {
     const beat = Atomics.load(heartbeat, 0);

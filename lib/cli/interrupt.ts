@@ -1,5 +1,5 @@
 /** Ctrl-C, also while the main thread is too busy to hear it. */
-import type { SentinelOrders } from "../../workers/watchdog.ts";
+import type { WatchdogOptions } from "../../workers/watchdog.ts";
 
 const HEARTBEAT_MS = 100;
 
@@ -12,9 +12,9 @@ export function watchInterrupts(): AbortSignal {
 }
 
 /** Starts the thread that ends the process if this one is stuck. It lasts until the process ends. */
-export function postSentinel(orders: Omit<SentinelOrders, "heartbeat">): void {
+export function startWatchdog(orders: Omit<WatchdogOptions, "heartbeat">): void {
   const heartbeat = new Int32Array(new SharedArrayBuffer(4));
   setInterval(() => Atomics.add(heartbeat, 0, 1), HEARTBEAT_MS);
   const worker = new Worker(import.meta.resolve("../../workers/watchdog.ts"), { type: "module" });
-  worker.postMessage({ ...orders, heartbeat } satisfies SentinelOrders);
+  worker.postMessage({ ...orders, heartbeat } satisfies WatchdogOptions);
 }

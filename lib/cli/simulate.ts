@@ -7,7 +7,7 @@ import { runJob } from "../simulator/run.ts";
 import type { Command } from "./commander.ts";
 import { RunConsole } from "./console.ts";
 import { addJobFlags, addRunFlags, parseAssignments, type RunFlags } from "./flags.ts";
-import { postSentinel, watchInterrupts } from "./interrupt.ts";
+import { startWatchdog, watchInterrupts } from "./interrupt.ts";
 import { coveyCommand } from "./invocation.ts";
 import { parseLogMode } from "./log_mode.ts";
 import { addNatsFlags, gatherNats, type NatsFlags } from "./nats_flags.ts";
@@ -46,7 +46,7 @@ async function simulateCommand(
     onLog: display.onLog,
     onProgress: display.onProgress,
   };
-  const farewell = `To go on from the last checkpoint:\n  ${
+  const interruptMessage = `To go on from the last checkpoint:\n  ${
     shellCommand([...coveyCommand(), ...commandFor(options)!, "--resume"])
   }`;
   redirectConsole((level, message) =>
@@ -54,17 +54,18 @@ async function simulateCommand(
   );
   try {
     const ending = await runJob(options, {
-      onBusyThread: (timeout) => postSentinel({ timeout, farewell: `Interrupted. ${farewell}` }),
+      onBusyThread: (timeout) =>
+        startWatchdog({ timeout, interruptMessage: `Interrupted. ${interruptMessage}` }),
     })
       .finally(() => display.close());
     const { status } = ending.record;
     if (status === "failed") printError(messageOf(ending.error));
     display.summarize(ending);
-    if (status === "interrupted") display.print(farewell);
+    if (status === "interrupted") display.print(interruptMessage);
     return STATUS[status];
   } catch (error) {
     if (!signal.aborted) throw error;
-    display.print(`Interrupted before the run began. ${farewell}`);
+    display.print(`Interrupted before the run began. ${interruptMessage}`);
     return STATUS.interrupted;
   }
 }

@@ -5,7 +5,7 @@ import { runSweep, type SweepEnding, type SweepHooks } from "../sweep/sweep.ts";
 import { parseAxes } from "../sweep/grid.ts";
 import { RunConsole } from "./console.ts";
 import type { RunFlags } from "./flags.ts";
-import { postSentinel, watchInterrupts } from "./interrupt.ts";
+import { startWatchdog, watchInterrupts } from "./interrupt.ts";
 import { gatherNats, type NatsFlags } from "./nats_flags.ts";
 import { modelMetrics } from "./progress_bar.ts";
 import { STATUS } from "./status.ts";
@@ -41,7 +41,7 @@ export async function sweepCommand(job: string, { set, ...flags }: SweepFlags): 
   );
   const hooks: SweepHooks = {
     onBusyThread(timeout) {
-      if (!timeouts.has(timeout)) postSentinel({ timeout, farewell: FAREWELL });
+      if (!timeouts.has(timeout)) startWatchdog({ timeout, interruptMessage: FAREWELL });
       timeouts.add(timeout);
     },
     onRun({ number, total, label, status, result, error }) {

@@ -4,7 +4,7 @@ import { join, resolve } from "node:path";
 import { createLog, LEVELS } from "../core/log.ts";
 import type { NatsOptions } from "../pools/cluster/options.ts";
 import { runWorker } from "../pools/cluster/worker.ts";
-import { seatClients } from "../simulator/worker_assignment.ts";
+import { assignWorkers } from "../simulator/worker_assignment.ts";
 import { plain, write } from "./terminal.ts";
 
 interface WorkOptions {
@@ -26,11 +26,11 @@ export async function work({ nats, cache, cacheSize = 4, ...flags }: WorkOptions
     (level, message) => write(level === "INFO" ? Deno.stdout : Deno.stderr, `${plain(message)}\n`),
   );
   // With no end to the clients, none is resident.
-  const { seats } = await seatClients(Infinity, flags, log);
+  const { slots } = await assignWorkers(Infinity, flags, log);
   const caches = Deno.env.get("XDG_CACHE_HOME") || join(homedir(), ".cache");
   await runWorker({
     nats: nats!,
-    seats,
+    slots,
     folder: resolve(cache ?? join(caches, "covey")),
     cacheBytes: cacheSize * 1e9,
     log,

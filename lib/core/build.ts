@@ -1,4 +1,4 @@
-/** Turns recipes into components: `loadClasses` once for each thread, `Assembly` for each site. */
+/** Turns parts into components: `loadClasses` once for each thread, `SiteComponents` for each site. */
 import { CoveyError, explain, InputError } from "./errors.ts";
 import { isBuiltin, isPart, isReference, type Kind, type Part } from "./part.ts";
 import { SITE_NAME, type SitePlan } from "./site_plan.ts";
@@ -24,7 +24,7 @@ function isPlain(value: unknown): value is Record<string, unknown> {
     Object.getPrototypeOf(value) === Object.prototype;
 }
 
-/** Every recipe in `value`, nested ones before their parents. */
+/** Every part in `value`, nested ones before their parents. */
 export function partsIn(value: unknown, found: Set<Part> = new Set()): Set<Part> {
   if (isPart(value)) return partsIn(value.args, found).add(value);
   if (Array.isArray(value) || isPlain(value)) {
@@ -83,8 +83,8 @@ export async function loadClasses(plans: SitePlan[]): Promise<Classes> {
 }
 
 /** The components of one site. */
-export class Assembly {
-  /** Each component with its recipe, in the order of building: nested ones before their parents. */
+export class SiteComponents {
+  /** Each component with its part, in the order of building: nested ones before their parents. */
   readonly built: Map<Part, object> = new Map();
   readonly #plan: SitePlan;
   readonly #classes: Classes;
@@ -96,7 +96,7 @@ export class Assembly {
     this.#site = site;
   }
 
-  /** The component for a recipe, built when it is first asked for. */
+  /** The component for a part, built when it is first asked for. */
   get<T>(part: Part): T {
     let component = this.built.get(part);
     if (component) return component as T;
@@ -123,7 +123,7 @@ export class Assembly {
     return part === null ? null as T : this.get(part);
   }
 
-  /** A copy of the arguments for this site alone, with components in place of their recipes. */
+  /** A copy of the arguments for this site alone, with components in place of their parts. */
   #fill(value: unknown): unknown {
     if (typeof value === "string") return value.split(SITE_NAME).join(this.#site);
     if (typeof value !== "object" || value === null) return value;

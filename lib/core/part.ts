@@ -11,8 +11,8 @@ export type Kind =
   | "component";
 
 /**
- * A validated recipe for a component, as plain data that can travel to a worker.
- * Recipes and references anywhere in `args` are built first.
+ * A validated part for a component, as plain data that can travel to a worker.
+ * Parts and references anywhere in `args` are built first.
  */
 export interface Part {
   $part: true;
@@ -39,7 +39,7 @@ export interface Reference {
 type Built<T> = T | Part | Reference | (T extends (infer Item)[] ? Built<Item>[] : never);
 
 /**
- * The recipe for a built-in class, with its arguments checked against the constructor's:
+ * The part for a built-in class, with its arguments checked against the constructor's:
  * `part<typeof NPTrainer>("components/executors/np_trainer.ts", "NPTrainer", { delta: 1 })`.
  * The module is named, not imported, so that a job loads only what it uses.
  */

@@ -3,11 +3,11 @@ import type { Part } from "./part.ts";
 /** In a client's arguments, this text becomes its name when the component is built. */
 export const SITE_NAME = "{SITE_NAME}";
 
-/** What one config file describes, validated. Each recipe is one object wherever it appears. */
+/** What one config file describes, validated. Each part is one object wherever it appears. */
 export interface SitePlan {
   /** The config file, for messages. */
   file: string;
-  /** Every top-level recipe, in the order of the file. */
+  /** Every top-level part, in the order of the file. */
   parts: Part[];
   /** By id. A disabled component is `null`. */
   components: Map<string, Part | null>;

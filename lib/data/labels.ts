@@ -138,13 +138,16 @@ function indexTexts(fields: Field[], outputs: number | null, log: Log): Required
   if (classes[0] === "") throw new InputError(`${placeOf("")} is empty. Label it, or remove it.`);
   const typo = typoAmong(classes, (label) => `${JSON.stringify(label)} (${placeOf(label)})`);
   const names = listNames(classes.map((label) => JSON.stringify(label)));
-  const tally = `${fields[0].name} has ${classes.length} classes (${names}), but the model has ` +
+  const roundCounts =
+    `${fields[0].name} has ${classes.length} classes (${names}), but the model has ` +
     `${outputs ?? `at most ${MOST_CLASSES}`} outputs.`;
   if (classes.length > (outputs ?? MOST_CLASSES)) {
-    throw new InputError(`${tally} ${typo ?? `Export a model with ${classes.length} outputs.`}`);
+    throw new InputError(
+      `${roundCounts} ${typo ?? `Export a model with ${classes.length} outputs.`}`,
+    );
   }
   if (typo) log.warn(typo);
-  if (outputs !== null && classes.length < outputs) log.warn(tally);
+  if (outputs !== null && classes.length < outputs) log.warn(roundCounts);
   log.info(`Classes: ${listNames(classes.map((label, index) => `${index} = ${label}`), 100)}.`);
   const indices = new Map(classes.map((label, index) => [label, index]));
   const tensors = fields.map(({ values: { shape } }, i): Tensor => ({

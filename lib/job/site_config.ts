@@ -25,7 +25,7 @@ class SiteReader {
   readonly specs: SpecReader;
   readonly #config: ConfigFile;
   readonly #findings: Findings;
-  /** The top-level recipes, by the key that they stand under. */
+  /** The top-level parts, by the key that they stand under. */
   readonly #parts = new Map<string, Part[]>();
   readonly #components = new Map<string, Part | null>();
 

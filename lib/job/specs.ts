@@ -1,4 +1,4 @@
-/** Turns the component specs of one config file into recipes. */
+/** Turns the component specs of one config file into parts. */
 import { isAbsolute, join, normalize, resolve, sep } from "node:path";
 import { pathToFileURL } from "node:url";
 import { z } from "../deps/zod.ts";
@@ -62,7 +62,7 @@ export class SpecReader {
     this.#customDir = join(folder, "custom");
   }
 
-  /** The recipe; `null` for a disabled component; `undefined` if it is switched off or has a problem. */
+  /** The part; `null` for a disabled component; `undefined` if it is switched off or has a problem. */
   read(
     spec: unknown,
     kind: Kind,
@@ -176,14 +176,14 @@ export class SpecReader {
     );
     if (!part) return undefined;
     if (entry.localOnly) this.job.localOnly.add(`${place}: ${entry.localOnly}`);
-    const recipe = {
+    const labelled = {
       ...part,
       label: name,
       origin: String(place),
       kinds: [...new Set([kind, ...entry.kinds.filter((k) => k === "device model")])],
     };
-    this.builtinKinds.set(recipe, entry.kinds);
-    return recipe;
+    this.builtinKinds.set(labelled, entry.kinds);
+    return labelled;
   }
 
   #tools(args: Record<string, unknown>, place: Place, findings: Findings): Tools {

@@ -2,11 +2,13 @@
 import { partsIn } from "../core/build.ts";
 import { RunError } from "../core/errors.ts";
 import { isBuiltin, labelOf, type Part } from "../core/part.ts";
-import type { Batch, Setup, Turn } from "./pool.ts";
+import type { ClientTask, Setup, TaskBatch } from "./pool.ts";
 
 /** `site-2, round 1, task "train"`: how every report of a client's failure begins. */
-export function placeOf({ order }: Batch, { site }: Turn): string {
-  return order ? `${site}, round ${order.round}, task "${order.name}"` : `${site}, ending the run`;
+export function placeOf({ encodedTask }: TaskBatch, { site }: ClientTask): string {
+  return encodedTask
+    ? `${site}, round ${encodedTask.round}, task "${encodedTask.name}"`
+    : `${site}, ending the run`;
 }
 
 export function overtime(place: string, part: Part | undefined, seconds: number): RunError {
@@ -21,7 +23,7 @@ export function overtime(place: string, part: Part | undefined, seconds: number)
   );
 }
 
-const [TURN, PART, SINCE] = [0, 1, 2];
+const [CLIENT_TASK, PART, SINCE] = [0, 1, 2];
 
 export class Activity {
   readonly cells: Float64Array;
@@ -37,8 +39,8 @@ export class Activity {
   }
 
   /** `now` is `performance.now()`. */
-  beginTurn(turn: number, now: number): void {
-    this.cells[TURN] = turn;
+  beginClientTask(clientTask: number, now: number): void {
+    this.cells[CLIENT_TASK] = clientTask;
     this.cells[PART] = -1;
     this.cells[SINCE] = performance.timeOrigin + now;
   }
@@ -47,8 +49,8 @@ export class Activity {
     this.cells[PART] = this.#numbers.get(part)!;
   }
 
-  /** Until disposed, fails if a turn of the batch (or, without one, the imports) takes too long. */
-  watch(batch: Batch | undefined, fail: (error: Error) => void): Disposable {
+  /** Until disposed, fails if one client's task in the batch (or, without one, the imports) takes too long. */
+  watch(batch: TaskBatch | undefined, fail: (error: Error) => void): Disposable {
     const { taskTimeout } = this.#setup;
     const began = performance.timeOrigin + performance.now();
     let timer: ReturnType<typeof setTimeout> | undefined;
@@ -58,8 +60,10 @@ export class Activity {
       const seconds = batch ? taskTimeout : Math.max(taskTimeout, 10);
       const left = since + seconds * 1000 - (performance.timeOrigin + performance.now());
       if (left > 0) return void (timer = setTimeout(check, Math.min(left, 2 ** 31 - 1)));
-      const turn = batch?.turns[since > began ? this.cells[TURN] : 0];
-      const place = batch && turn ? placeOf(batch, turn) : "Importing the clients' code";
+      const clientTask = batch?.clientTasks[since > began ? this.cells[CLIENT_TASK] : 0];
+      const place = batch && clientTask
+        ? placeOf(batch, clientTask)
+        : "Importing the clients' code";
       fail(overtime(place, this.#parts[this.cells[PART]], seconds));
     };
     this.cells[PART] = batch ? this.cells[PART] : -1;

@@ -11,7 +11,7 @@ export function largeBuffer({ data }: Tensor): ArrayBuffer | undefined {
 }
 
 /** Large buffers that wait to be used again, by size. */
-export class Spares {
+export class SpareBuffers {
   readonly #bySize = new Map<number, ArrayBuffer[]>();
 
   /**

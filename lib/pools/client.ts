@@ -1,5 +1,5 @@
 /** One client's life: built, started, given tasks through its filters, and ended. */
-import { Assembly, type Classes } from "../core/build.ts";
+import { type Classes, SiteComponents } from "../core/build.ts";
 import { filteredTask, filteredUpdate, toUpdate } from "../core/checks.ts";
 import type { ClientEvent, ClientListener, Executor } from "../core/client.ts";
 import type { Limiter } from "../core/guard.ts";
@@ -8,14 +8,14 @@ import type { ClientPlan } from "../core/site_plan.ts";
 import type { Filter, PlainData, Task, Update } from "../core/task.ts";
 import { mapWeights, type Tensor, type Weights } from "../core/tensor.ts";
 import { decodePlain } from "../formats/plain.ts";
-import { largeBuffer, type Spares } from "./buffers.ts";
-import { SiteContext, type Surroundings } from "./client_context.ts";
-import type { Order, Turn } from "./pool.ts";
+import { largeBuffer, type SpareBuffers } from "./buffers.ts";
+import { SiteContext, type ThreadServices } from "./client_context.ts";
+import type { ClientTask, EncodedTask } from "./pool.ts";
 
 /** What a client needs of its thread, beyond what its components may see. */
-export interface Thread extends Surroundings {
+export interface Thread extends ThreadServices {
   classes: Classes;
-  spares: Spares;
+  spares: SpareBuffers;
   limit: Limiter;
   /** Notes whose code is about to run, in case it never returns. */
   enter(part: Part): void;
@@ -23,7 +23,7 @@ export interface Thread extends Surroundings {
 
 const NO_FILTERS: Part[] = [];
 
-function toTask({ name, round, numRounds, meta }: Order, weights: Weights): Task {
+function toTask({ name, round, numRounds, meta }: EncodedTask, weights: Weights): Task {
   return { name, round, numRounds, weights, meta: meta ? decodePlain<PlainData>(meta) : {} };
 }
 
@@ -34,16 +34,16 @@ export class Client {
   stage = "constructor";
   readonly #plan: ClientPlan;
   readonly #thread: Thread;
-  readonly #assembly: Assembly;
+  readonly #assembly: SiteComponents;
   #listeners: Part[] = [];
   #lent: ArrayBuffer[] = [];
 
-  constructor(turn: Turn, plan: ClientPlan, thread: Thread) {
+  constructor(clientTask: ClientTask, plan: ClientPlan, thread: Thread) {
     this.#plan = plan;
     this.#thread = thread;
-    const assembly = this.#assembly = new Assembly(plan, thread.classes, turn.site);
-    this.ctx = new SiteContext(turn, thread, (id) => assembly.byId(id));
-    if (turn.state) this.ctx.state = decodePlain(turn.state);
+    const assembly = this.#assembly = new SiteComponents(plan, thread.classes, clientTask.site);
+    this.ctx = new SiteContext(clientTask, thread, (id) => assembly.byId(id));
+    if (clientTask.state) this.ctx.state = decodePlain(clientTask.state);
   }
 
   get listens(): boolean {
@@ -79,7 +79,12 @@ export class Client {
    * Filters, executor, filters. The update shares no tensor with the client's components, unless
    * `handsOver` says that none of them will look at the task's memory again.
    */
-  async perform(order: Order, key: string, executor: Part, handsOver: boolean): Promise<Update> {
+  async perform(
+    encodedTask: EncodedTask,
+    key: string,
+    executor: Part,
+    handsOver: boolean,
+  ): Promise<Update> {
     const { ctx } = this;
     const { spares } = this.#thread;
     const copy = (tensor: Tensor): Tensor => spares.copy(tensor);
@@ -91,8 +96,8 @@ export class Client {
     };
     ctx.useStream(key, "task");
 
-    let task = toTask(order, mapWeights(order.weights, lend));
-    const taskFilters = this.#plan.taskFilters.get(order.name) ?? NO_FILTERS;
+    let task = toTask(encodedTask, mapWeights(encodedTask.weights, lend));
+    const taskFilters = this.#plan.taskFilters.get(encodedTask.name) ?? NO_FILTERS;
     for (const part of taskFilters) {
       const next = await this.#call(
         part,
@@ -102,11 +107,11 @@ export class Client {
       task = filteredTask(task, next);
     }
 
-    const resultFilters = this.#plan.resultFilters.get(order.name) ?? NO_FILTERS;
+    const resultFilters = this.#plan.resultFilters.get(encodedTask.name) ?? NO_FILTERS;
     // Result filters see the task as it was before the executor changed it.
     const received = resultFilters.length === 0
       ? task
-      : toTask(order, mapWeights(task.weights, lend));
+      : toTask(encodedTask, mapWeights(task.weights, lend));
     const result = await this.#call(executor, "execute", (it: Executor) => it.execute(task, ctx));
     let update = toUpdate(result, ctx.site);
 
@@ -130,7 +135,7 @@ export class Client {
     return update;
   }
 
-  /** Takes back the task's memory, once the turn's last event is over and its state is stored. */
+  /** Takes back the task's memory, once the task's last event is over and its state is stored. */
   reclaim(): void {
     for (const buffer of this.#lent) this.#thread.spares.put(buffer);
     this.#lent = [];

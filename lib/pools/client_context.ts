@@ -6,12 +6,12 @@ import { createRandom, type Random } from "../core/random.ts";
 import { suggest } from "../core/suggest.ts";
 import type { Log, PlainData } from "../core/task.ts";
 import { makeFolder, RUN_FOLDER } from "../formats/files.ts";
-import type { Outcome, Seat, Setup, Turn } from "./pool.ts";
+import type { ClientTask, EncodedResult, Setup, WorkerSlot } from "./pool.ts";
 
 /** What a thread offers to the clients in it. */
-export interface Surroundings {
+export interface ThreadServices {
   setup: Pick<Setup, "seed" | "workspace" | "logLevel">;
-  seat: Seat;
+  slot: WorkerSlot;
   shared: Map<string, unknown>;
   signal: AbortSignal;
   gpu(): Promise<GPUDevice | null>;
@@ -26,20 +26,24 @@ export class SiteContext implements ClientEngine {
   state: PlainData = {};
   /** The component that is running, for the log. */
   source = "ClientRunner";
-  /** Where the turn under way collects its time, metrics and notices. */
-  outcome: Outcome = { seconds: 0, ms: 0, listens: false };
-  readonly #around: Surroundings;
+  /** Where the task under way collects its time, metrics and notices. */
+  result: EncodedResult = { seconds: 0, ms: 0, listens: false };
+  readonly #thread: ThreadServices;
   #key = "";
   #stage = "";
   #random?: Random;
   #log?: Log;
   #runDir?: string;
 
-  constructor({ site, index }: Turn, around: Surroundings, component: <T>(id: string) => T) {
+  constructor(
+    { site, index }: ClientTask,
+    thread: ThreadServices,
+    component: <T>(id: string) => T,
+  ) {
     this.site = site;
     this.index = index;
     this.component = component;
-    this.#around = around;
+    this.#thread = thread;
   }
 
   /** Each stage has a stream of its own, so that the stages a swap adds never shift a task's. */
@@ -55,50 +59,50 @@ export class SiteContext implements ClientEngine {
   readonly sleep = (seconds: number): Promise<void> => {
     checkSeconds(seconds);
     // Only a task takes time: how often a client is swapped depends on `-t`.
-    if (this.#stage === "task") this.outcome.seconds += seconds;
+    if (this.#stage === "task") this.result.seconds += seconds;
     return Promise.resolve();
   };
 
   readonly metric = (name: string, value: number): void => {
     checkMetric(name, value);
-    (this.outcome.metrics ??= []).push([name, value]);
+    (this.result.metrics ??= []).push([name, value]);
   };
 
-  readonly gpu = (): Promise<GPUDevice | null> => this.#around.gpu();
+  readonly gpu = (): Promise<GPUDevice | null> => this.#thread.gpu();
 
   readonly shared = <T>(key: string): T => {
-    const { shared } = this.#around;
+    const { shared } = this.#thread;
     if (shared.has(key)) return shared.get(key) as T;
     throw new RangeError(`The server shares nothing as "${key}". ${suggest(key, shared.keys())}`);
   };
 
   notify(notice: PlainData): void {
-    (this.outcome.notices ??= []).push(notice);
+    (this.result.notices ??= []).push(notice);
   }
 
   get log(): Log {
-    return this.#log ??= createLog(this.#around.setup.logLevel, (level, message) => {
-      this.#around.log({ time: Date.now(), site: this.site, source: this.source, level, message });
+    return this.#log ??= createLog(this.#thread.setup.logLevel, (level, message) => {
+      this.#thread.log({ time: Date.now(), site: this.site, source: this.source, level, message });
     });
   }
 
   get runDir(): string {
-    return this.#runDir ??= makeFolder(join(this.#around.setup.workspace, this.site, RUN_FOLDER));
+    return this.#runDir ??= makeFolder(join(this.#thread.setup.workspace, this.site, RUN_FOLDER));
   }
 
   get seed(): number {
-    return this.#around.setup.seed;
+    return this.#thread.setup.seed;
   }
 
   get signal(): AbortSignal {
-    return this.#around.signal;
+    return this.#thread.signal;
   }
 
   get gpuIds(): readonly number[] {
-    return this.#around.seat.gpuIds;
+    return this.#thread.slot.gpuIds;
   }
 
   get resident(): boolean {
-    return this.#around.seat.resident;
+    return this.#thread.slot.resident;
   }
 }

@@ -6,13 +6,13 @@ import { CONSOLE, type LogEntry } from "../core/log.ts";
 import { isBuiltin, type Part } from "../core/part.ts";
 import { encodeUnlessEmpty } from "../formats/plain.ts";
 import { type Activity, overtime, placeOf } from "./activity.ts";
-import { Spares } from "./buffers.ts";
+import { SpareBuffers } from "./buffers.ts";
 import { Client, type Thread } from "./client.ts";
-import type { Batch, Outcome, Seat, Setup, Turn } from "./pool.ts";
+import type { ClientTask, EncodedResult, Setup, TaskBatch, WorkerSlot } from "./pool.ts";
 import { findExecutor, noExecutor } from "./routing.ts";
 
-export class Host implements Thread {
-  readonly spares: Spares = new Spares();
+export class ClientHost implements Thread {
+  readonly spares: SpareBuffers = new SpareBuffers();
   shared: Map<string, unknown> = new Map();
   classes: Classes = new Map();
   limit: Limiter = (call) => call();
@@ -23,12 +23,12 @@ export class Host implements Thread {
   /** For each app, whether all of its components are Covey's, which keep no task. */
   readonly #builtin: boolean[];
   #device?: Promise<GPUDevice | null>;
-  #epoch = 0;
-  #current?: [Batch, Turn];
+  #generation = 0;
+  #current?: [TaskBatch, ClientTask];
 
   constructor(
     readonly setup: Setup,
-    readonly seat: Seat,
+    readonly slot: WorkerSlot,
     activity: Activity,
     readonly log: (entry: LogEntry) => void,
   ) {
@@ -46,7 +46,7 @@ export class Host implements Thread {
       const { openDevice }: typeof import("../gpu/adapters.ts") = await import(
         import.meta.resolve("../gpu/adapters.ts")
       );
-      return (await openDevice(this.seat.adapter))?.device ?? null;
+      return (await openDevice(this.slot.adapter))?.device ?? null;
     })();
   }
 
@@ -66,65 +66,65 @@ export class Host implements Thread {
     return new RunError(`${place}: the client ${what}\n${explain(cause)}`, { cause });
   }
 
-  async run(batch: Batch): Promise<Outcome[]> {
-    if (batch.epoch !== this.#epoch) this.#residents.clear();
-    this.#epoch = batch.epoch;
-    const outcomes: Outcome[] = [];
+  async run(batch: TaskBatch): Promise<EncodedResult[]> {
+    if (batch.generation !== this.#generation) this.#residents.clear();
+    this.#generation = batch.generation;
+    const results: EncodedResult[] = [];
     let now = performance.now();
-    for (const turn of batch.turns) {
-      this.#current = [batch, turn];
-      this.#activity.beginTurn(outcomes.length, now);
-      const outcome = await this.#turn(batch, turn);
-      outcomes.push(outcome);
-      // A rejection is noticed only when the event loop turns, and must be laid at the right door.
-      if (!this.#builtin[turn.app]) await nextTurn();
-      outcome.ms = -now + (now = performance.now());
+    for (const clientTask of batch.clientTasks) {
+      this.#current = [batch, clientTask];
+      this.#activity.beginClientTask(results.length, now);
+      const result = await this.#runClientTask(batch, clientTask);
+      results.push(result);
+      // A rejection is noticed only when the event loop turns, and must be attributed to the right client.
+      if (!this.#builtin[clientTask.app]) await nextTurn();
+      result.ms = -now + (now = performance.now());
     }
-    return outcomes;
+    return results;
   }
 
-  async #turn(batch: Batch, turn: Turn): Promise<Outcome> {
-    const { order, key } = batch;
-    const { resident } = this.seat;
-    const plan = this.setup.apps[turn.app];
-    const outcome: Outcome = { seconds: 0, ms: 0, listens: false, state: turn.state };
-    if (order && this.signal.aborted) return outcome;
-    const executor = order && findExecutor(plan, order.name);
-    if (order && !executor) {
-      const error = `${placeOf(batch, turn)}: ${noExecutor(plan, order.name).message}`;
-      return { ...outcome, error, fatal: true };
+  async #runClientTask(batch: TaskBatch, clientTask: ClientTask): Promise<EncodedResult> {
+    const { encodedTask, key } = batch;
+    const { resident } = this.slot;
+    const plan = this.setup.apps[clientTask.app];
+    const result: EncodedResult = { seconds: 0, ms: 0, listens: false, state: clientTask.state };
+    if (encodedTask && this.signal.aborted) return result;
+    const executor = encodedTask && findExecutor(plan, encodedTask.name);
+    if (encodedTask && !executor) {
+      const error = `${placeOf(batch, clientTask)}: ${noExecutor(plan, encodedTask.name).message}`;
+      return { ...result, error, fatal: true };
     }
 
-    const known = this.#residents.get(turn.site);
-    const client = known ?? new Client(turn, plan, this);
+    const known = this.#residents.get(clientTask.site);
+    const client = known ?? new Client(clientTask, plan, this);
     const fail = (error: unknown, fatal: boolean): void => {
-      const place = placeOf(batch, turn);
-      outcome.update = undefined;
-      outcome.fatal ||= fatal || error instanceof Overtime;
-      outcome.error ??= error instanceof Overtime
+      const place = placeOf(batch, clientTask);
+      result.update = undefined;
+      result.fatal ||= fatal || error instanceof Overtime;
+      result.error ??= error instanceof Overtime
         ? overtime(place, client.part, this.setup.taskTimeout).message
         : `${place}: ${client.ctx.source} failed in ${client.stage}\n${explain(error)}`;
     };
-    client.ctx.outcome = outcome;
+    client.ctx.result = result;
     try {
       if (!known) {
         client.build();
         if (client.listens) await client.fire("", "ABOUT_TO_START_RUN", "START_RUN");
-        if (resident) this.#residents.set(turn.site, client);
+        if (resident) this.#residents.set(clientTask.site, client);
       }
-      outcome.listens = client.listens;
-      if (client.listens && (order || !known)) await client.fire(key, "SWAP_IN");
-      if (order && executor) {
+      result.listens = client.listens;
+      if (client.listens && (encodedTask || !known)) await client.fire(key, "SWAP_IN");
+      if (encodedTask && executor) {
         try {
-          const handsOver = !resident || this.#builtin[turn.app];
+          const handsOver = !resident || this.#builtin[clientTask.app];
           const { weights, kind, steps, work, metrics, meta, bytes } = await client.perform(
-            order,
+            encodedTask,
             key,
             executor,
             handsOver,
           );
           const encoded = encodeUnlessEmpty(meta, "the result's meta");
-          outcome.update = {
+          result.update = {
             weights,
             kind,
             steps,
@@ -137,13 +137,13 @@ export class Host implements Thread {
           fail(error, false);
         }
       } else await client.fire(key, "ABOUT_TO_END_RUN", "END_RUN");
-      if (client.listens && (!resident || !order)) await client.fire(key, "SWAP_OUT");
-      outcome.state = encodeUnlessEmpty(client.ctx.state, "ctx.state");
+      if (client.listens && (!resident || !encodedTask)) await client.fire(key, "SWAP_OUT");
+      result.state = encodeUnlessEmpty(client.ctx.state, "ctx.state");
     } catch (error) {
       fail(error, true);
     }
     client.reclaim();
-    return outcome;
+    return result;
   }
 
   abort(): void {

@@ -1,28 +1,35 @@
 import { nextTurn, trapEscapes } from "../core/guard.ts";
 import type { Weights } from "../core/tensor.ts";
 import { Activity } from "./activity.ts";
-import { Host } from "./host.ts";
-import type { Batch, Outcome, Pool, PoolEvents, Seating, Setup } from "./pool.ts";
+import { ClientHost } from "./host.ts";
+import type {
+  EncodedResult,
+  Pool,
+  PoolEvents,
+  Setup,
+  TaskBatch,
+  WorkerAssignment,
+} from "./pool.ts";
 
 /** Runs clients one after another in the calling thread, where a debugger and a notebook are. */
 export class InlinePool implements Pool {
   readonly capacity = 1;
   /** One for each GPU group. */
-  readonly #hosts: Host[];
+  readonly #hosts: ClientHost[];
   readonly #activity: Activity;
   readonly #events: PoolEvents;
   readonly #trap: Disposable;
-  #host: Host;
+  #host: ClientHost;
   #watch?: Disposable;
   #queue: Promise<unknown> = Promise.resolve();
   #closed = false;
 
-  constructor(setup: Setup, { seats }: Seating, events: PoolEvents) {
+  constructor(setup: Setup, { slots }: WorkerAssignment, events: PoolEvents) {
     this.#events = events;
     this.#activity = new Activity(setup);
-    const alike = seats.every((seat) => seat.gpuIds === seats[0].gpuIds);
-    this.#hosts = (alike ? seats.slice(0, 1) : seats)
-      .map((seat) => new Host(setup, seat, this.#activity, events.log));
+    const alike = slots.every((slot) => slot.gpuIds === slots[0].gpuIds);
+    this.#hosts = (alike ? slots.slice(0, 1) : slots)
+      .map((slot) => new ClientHost(setup, slot, this.#activity, events.log));
     this.#host = this.#hosts[0];
     this.#trap = trapEscapes((what, error) => events.fail(this.#host.escaped(what, error)));
   }
@@ -31,7 +38,7 @@ export class InlinePool implements Pool {
     using _ = this.#watch = this.#activity.watch(undefined, this.#events.fail);
     for (const host of this.#hosts) {
       await host.load();
-      if (host.seat.adapter !== undefined) await host.gpu();
+      if (host.slot.adapter !== undefined) await host.gpu();
     }
   }
 
@@ -39,23 +46,23 @@ export class InlinePool implements Pool {
     for (const host of this.#hosts) host.shared = values;
   }
 
-  run(batch: Batch): Promise<Outcome[]> {
-    const outcomes = this.#queue.then(() => this.#runNow(batch));
-    this.#queue = outcomes;
-    return outcomes;
+  run(batch: TaskBatch): Promise<EncodedResult[]> {
+    const results = this.#queue.then(() => this.#runNow(batch));
+    this.#queue = results;
+    return results;
   }
 
-  async #runNow(batch: Batch): Promise<Outcome[]> {
-    const outcomes: Outcome[] = [];
+  async #runNow(batch: TaskBatch): Promise<EncodedResult[]> {
+    const results: EncodedResult[] = [];
     await nextTurn();
-    for (const turn of batch.turns) {
+    for (const clientTask of batch.clientTasks) {
       if (this.#closed) break;
-      const single = { ...batch, turns: [turn] };
+      const single = { ...batch, clientTasks: [clientTask] };
       using _ = this.#watch = this.#activity.watch(single, this.#events.fail);
-      this.#host = this.#hosts[turn.index % this.#hosts.length];
-      outcomes.push(...await this.#host.run(single));
+      this.#host = this.#hosts[clientTask.index % this.#hosts.length];
+      results.push(...await this.#host.run(single));
     }
-    return outcomes;
+    return results;
   }
 
   recycle(weights: Weights): void {

@@ -1,12 +1,12 @@
 /** What passes between the worker pool and `workers/client.ts`. */
 import type { LogEntry } from "../core/log.ts";
-import type { Batch, Outcome, Seat, Setup } from "./pool.ts";
+import type { EncodedResult, Setup, TaskBatch, WorkerSlot } from "./pool.ts";
 
 /** Each is answered by one `done`, in order. */
 export type Request =
-  | { type: "load"; setup: Setup; seat: Seat; cells: Float64Array }
+  | { type: "load"; setup: Setup; slot: WorkerSlot; cells: Float64Array }
   | { type: "open-gpu" }
-  | { type: "run"; batch: Batch; spares: ArrayBuffer[] };
+  | { type: "run"; batch: TaskBatch; spares: ArrayBuffer[] };
 
 export type ToWorker =
   | Request
@@ -15,7 +15,7 @@ export type ToWorker =
   | { type: "close" };
 
 export type FromWorker =
-  | { type: "done"; outcomes: Outcome[] }
+  | { type: "done"; results: EncodedResult[] }
   | { type: "log"; entry: LogEntry }
   | { type: "failed"; message: string; invalid: boolean }
   | { type: "closed"; thread?: string };

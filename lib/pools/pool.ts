@@ -12,15 +12,15 @@ export interface Setup {
   workspace: string;
   /** Messages below this level are dropped where they arise. */
   logLevel: number;
-  /** Real seconds that one client's turn may take; 0 for no limit. */
+  /** Real seconds that one client's task may take; 0 for no limit. */
   taskTimeout: number;
   /** Whether to pay for stopping a busy loop, rather than only reporting it. */
   stopsBusyLoops: boolean;
 }
 
 /** One thread's share of the clients. */
-export interface Seat {
-  /** Whether its clients stay in memory between turns. */
+export interface WorkerSlot {
+  /** Whether its clients stay in memory between tasks. */
   resident: boolean;
   /** The ids that `-gpu` gave its group. */
   gpuIds: number[];
@@ -29,14 +29,14 @@ export interface Seat {
 }
 
 /** How clients are spread over threads. */
-export interface Seating {
-  seats: Seat[];
-  /** Whether client i always sits in seat i mod the number of seats, or takes any that is free. */
+export interface WorkerAssignment {
+  slots: WorkerSlot[];
+  /** Whether client i always runs in slot i mod the number of slots, or takes any that is free. */
   pinned: boolean;
 }
 
 /** A task as it travels. */
-export interface Order {
+export interface EncodedTask {
   name: string;
   round: number;
   numRounds: number;
@@ -47,7 +47,7 @@ export interface Order {
 }
 
 /** One client's part in a batch. */
-export interface Turn {
+export interface ClientTask {
   index: number;
   site: string;
   /** Into `Setup.apps`. */
@@ -56,20 +56,20 @@ export interface Turn {
   state?: Uint8Array;
 }
 
-/** Turns that share a task. Batches with the same task hold the same `Order` object. */
-export interface Batch {
-  /** Absent for the last turn, in which clients get END_RUN. */
-  order?: Order;
+/** Clients' tasks that share a task. Batches with the same task hold the same `EncodedTask` object. */
+export interface TaskBatch {
+  /** Absent for the last batches, in which clients get END_RUN. */
+  encodedTask?: EncodedTask;
   /** The same in every run of the job, and different for each task: it keys the random streams. */
   key: string;
   /** Raised when a checkpoint is restored: clients in memory are then built again. */
-  epoch: number;
-  turns: Turn[];
+  generation: number;
+  clientTasks: ClientTask[];
 }
 
-/** What came of a turn. It shares no memory with the client. */
-export interface Outcome {
-  /** Absent on failure, and for the last turn. */
+/** The result of one client's task. It shares no memory with the client. */
+export interface EncodedResult {
+  /** Absent on failure, and at END_RUN. */
   update?: Omit<Update, "site" | "meta"> & { meta?: Uint8Array };
   /** Complete with site, round and the user's stack. */
   error?: string;
@@ -89,7 +89,7 @@ export interface Outcome {
 /** How a pool reaches the run, outside the answers to its calls. */
 export interface PoolEvents {
   log(entry: LogEntry): void;
-  /** Something went wrong that no outcome carries: a timeout, an unhandled rejection, a crash. */
+  /** Something went wrong that no result carries: a timeout, an unhandled rejection, a crash. */
   fail(error: Error): void;
 }
 
@@ -103,9 +103,9 @@ export interface Pool {
   start(): Promise<void>;
   /** Gives every thread what server components have offered, before the first batch. */
   share(values: Map<string, unknown>): void | Promise<void>;
-  /** One outcome for each turn, in order. No client is in two batches at once. */
-  run(batch: Batch): Promise<Outcome[]>;
-  /** Takes back an outcome's tensors, which the caller will not touch again. */
+  /** One result for each client, in order. No client is in two batches at once. */
+  run(batch: TaskBatch): Promise<EncodedResult[]>;
+  /** Takes back a result's tensors, which the caller will not touch again. */
   recycle(weights: Weights): void;
   /** Aborts the clients' `ctx.signal`. */
   abort(): void;

@@ -3,23 +3,23 @@ import { settlesWithin } from "../core/guard.ts";
 import { threadEnded } from "../gpu/teardown.ts";
 import { Activity } from "./activity.ts";
 import type { FromWorker, Request, ToWorker } from "./messages.ts";
-import type { Outcome, PoolEvents, Seat, Setup } from "./pool.ts";
+import type { EncodedResult, PoolEvents, Setup, WorkerSlot } from "./pool.ts";
 
 /** How long a worker gets to let go of its resources before it is terminated. */
 const CLOSING_MS = 250;
 
 /** The main thread's end of one worker. */
-export class Lane {
+export class WorkerHandle {
   readonly #worker = new Worker(import.meta.resolve("../../workers/client.ts"), { type: "module" });
   readonly #activity: Activity;
   readonly #events: PoolEvents;
-  readonly #waiting: { request: Request; resolve(outcomes: Outcome[]): void }[] = [];
+  readonly #waiting: { request: Request; resolve(results: EncodedResult[]): void }[] = [];
   readonly #closed = Promise.withResolvers<string | undefined>();
   #watch?: Disposable;
   /** Resolves when the clients' classes are loaded. */
   readonly ready: Promise<unknown>;
 
-  constructor(setup: Setup, readonly seat: Seat, events: PoolEvents) {
+  constructor(setup: Setup, readonly slot: WorkerSlot, events: PoolEvents) {
     this.#events = events;
     this.#activity = new Activity(setup);
     this.#worker.onmessage = ({ data }) => this.#receive(data);
@@ -27,7 +27,7 @@ export class Lane {
       event.preventDefault();
       events.fail(new RunError(`A worker stopped: ${event.message}`));
     };
-    this.ready = this.ask({ type: "load", setup, seat, cells: this.#activity.cells });
+    this.ready = this.ask({ type: "load", setup, slot, cells: this.#activity.cells });
   }
 
   /** How many requests are unanswered. */
@@ -39,7 +39,7 @@ export class Lane {
     this.#worker.postMessage(message, transfer);
   }
 
-  ask(request: Request, transfer?: ArrayBuffer[]): Promise<Outcome[]> {
+  ask(request: Request, transfer?: ArrayBuffer[]): Promise<EncodedResult[]> {
     return new Promise((resolve) => {
       this.tell(request, transfer);
       if (this.#waiting.push({ request, resolve }) === 1) this.#watchNext();
@@ -59,7 +59,7 @@ export class Lane {
     else if (message.type === "failed") {
       this.#events.fail(new (message.invalid ? InputError : RunError)(message.message));
     } else {
-      this.#waiting.shift()?.resolve(message.outcomes);
+      this.#waiting.shift()?.resolve(message.results);
       this.#watchNext();
     }
   }

@@ -1,82 +1,94 @@
 import type { Weights } from "../core/tensor.ts";
-import { SharedModels, Spares } from "./buffers.ts";
-import { Lane } from "./worker_handle.ts";
-import type { Batch, Outcome, Pool, PoolEvents, Seating, Setup } from "./pool.ts";
+import { SharedModels, SpareBuffers } from "./buffers.ts";
+import { WorkerHandle } from "./worker_handle.ts";
+import type {
+  EncodedResult,
+  Pool,
+  PoolEvents,
+  Setup,
+  TaskBatch,
+  WorkerAssignment,
+} from "./pool.ts";
 
 interface Waiting {
-  batch: Batch;
-  resolve(outcomes: Outcome[]): void;
+  batch: TaskBatch;
+  resolve(results: EncodedResult[]): void;
 }
 
 /** Runs clients in Web Workers, which stay warm for the whole run. */
 export class WorkerPool implements Pool {
-  readonly #lanes: Lane[];
-  /** A queue for each lane when clients are pinned, else one for all. */
+  readonly #workers: WorkerHandle[];
+  /** A queue for each worker when clients are pinned, else one for all. */
   readonly #queues: Waiting[][];
   readonly #models = new SharedModels();
-  readonly #spares = new Spares();
+  readonly #spares = new SpareBuffers();
 
-  constructor(setup: Setup, { seats, pinned }: Seating, events: PoolEvents) {
-    this.#lanes = seats.map((seat) => new Lane(setup, seat, events));
-    this.#queues = pinned ? seats.map(() => []) : [[]];
+  constructor(setup: Setup, { slots, pinned }: WorkerAssignment, events: PoolEvents) {
+    this.#workers = slots.map((slot) => new WorkerHandle(setup, slot, events));
+    this.#queues = pinned ? slots.map(() => []) : [[]];
   }
 
   get capacity(): number {
-    return this.#lanes.length;
+    return this.#workers.length;
   }
 
   async start(): Promise<void> {
-    await Promise.all(this.#lanes.map((lane) => lane.ready));
+    await Promise.all(this.#workers.map((worker) => worker.ready));
     // An adapter is chosen through the environment, which all threads share: so one at a time.
-    for (const lane of this.#lanes) {
-      if (lane.seat.adapter !== undefined) await lane.ask({ type: "open-gpu" });
+    for (const worker of this.#workers) {
+      if (worker.slot.adapter !== undefined) await worker.ask({ type: "open-gpu" });
     }
   }
 
   share(values: Map<string, unknown>): void {
-    for (const lane of this.#lanes) lane.tell({ type: "share", values });
+    for (const worker of this.#workers) worker.tell({ type: "share", values });
   }
 
-  async run(batch: Batch): Promise<Outcome[]> {
+  async run(batch: TaskBatch): Promise<EncodedResult[]> {
     const count = this.#queues.length;
-    const homes = Map.groupBy(batch.turns, (turn) => turn.index % count);
+    const homes = Map.groupBy(batch.clientTasks, (clientTask) => clientTask.index % count);
     const answers = new Map(
-      await Promise.all([...homes].map(async ([home, turns]) => {
-        const outcomes = await new Promise<Outcome[]>((resolve) => {
-          this.#queues[home].push({ batch: { ...batch, turns }, resolve });
+      await Promise.all([...homes].map(async ([home, clientTasks]) => {
+        const results = await new Promise<EncodedResult[]>((resolve) => {
+          this.#queues[home].push({ batch: { ...batch, clientTasks }, resolve });
           this.#feed(home);
         });
-        return [home, outcomes.values()] as const;
+        return [home, results.values()] as const;
       })),
     );
-    return batch.turns.map((turn) => answers.get(turn.index % count)!.next().value!);
+    return batch.clientTasks.map((clientTask) =>
+      answers.get(clientTask.index % count)!.next().value!
+    );
   }
 
   /** A worker takes one batch at a time, or two of quick tasks, so as never to wait for a message. */
   #feed(home: number): void {
     const queue = this.#queues[home];
-    const lanes = this.#queues.length === 1 ? this.#lanes : [this.#lanes[home]];
+    const workers = this.#queues.length === 1 ? this.#workers : [this.#workers[home]];
     while (queue.length > 0) {
-      const quick = queue[0].batch.turns.length > 1;
-      const lane = lanes.find((lane) => lane.load === 0) ??
-        lanes.find((lane) => quick && lane.load === 1);
-      if (!lane) return;
+      const quick = queue[0].batch.clientTasks.length > 1;
+      const worker = workers.find((worker) => worker.load === 0) ??
+        workers.find((worker) => quick && worker.load === 1);
+      if (!worker) return;
       const { batch, resolve } = queue.shift()!;
-      this.#send(lane, batch).then((outcomes) => {
-        resolve(outcomes);
+      this.#send(worker, batch).then((results) => {
+        resolve(results);
         this.#feed(home);
       });
     }
   }
 
-  async #send(lane: Lane, batch: Batch): Promise<Outcome[]> {
-    const { order } = batch;
-    if (!order) return await lane.ask({ type: "run", batch, spares: [] });
-    const shared = { ...batch, order: { ...order, weights: this.#models.acquire(order) } };
-    const spares = this.#spares.takeFor(order.weights, batch.turns.length);
-    const outcomes = await lane.ask({ type: "run", batch: shared, spares }, spares);
-    this.#models.release(order);
-    return outcomes;
+  async #send(worker: WorkerHandle, batch: TaskBatch): Promise<EncodedResult[]> {
+    const { encodedTask } = batch;
+    if (!encodedTask) return await worker.ask({ type: "run", batch, spares: [] });
+    const shared = {
+      ...batch,
+      encodedTask: { ...encodedTask, weights: this.#models.acquire(encodedTask) },
+    };
+    const spares = this.#spares.takeFor(encodedTask.weights, batch.clientTasks.length);
+    const results = await worker.ask({ type: "run", batch: shared, spares }, spares);
+    this.#models.release(encodedTask);
+    return results;
   }
 
   recycle(weights: Weights): void {
@@ -84,10 +96,10 @@ export class WorkerPool implements Pool {
   }
 
   abort(): void {
-    for (const lane of this.#lanes) lane.tell({ type: "abort" });
+    for (const worker of this.#workers) worker.tell({ type: "abort" });
   }
 
   async close(): Promise<void> {
-    await Promise.all(this.#lanes.map((lane) => lane.close()));
+    await Promise.all(this.#workers.map((worker) => worker.close()));
   }
 }

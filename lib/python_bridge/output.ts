@@ -43,7 +43,7 @@ export class Output {
   }
 
   /** The traceback, or else the last lines. */
-  lastWords(): string[] {
+  failureLines(): string[] {
     const start = this.#recent.findIndex((line) => TRACEBACK.test(line));
     let inOwnFrame = false;
     return this.#recent.slice(start < 0 ? -LAST_LINES : start).filter((line) => {

@@ -1,6 +1,6 @@
 /**
  * A command run with Covey's Python package on its path, and a socket to talk to it.
- * A keeper (python/_covey/reaper.py) stands between, which ends it when Covey's end of a pipe closes.
+ * A reaper (python/_covey/reaper.py) stands between, which ends it when Covey's end of a pipe closes.
  */
 import { delimiter, dirname, join, resolve } from "node:path";
 import process from "node:process";
@@ -36,7 +36,7 @@ const MAX_TEMP_PATH = 60;
 /** How long what a process has left in its pipe and socket may take to arrive. */
 const DRAINING_MS = 2000;
 const ACCEPTING_MS = 50;
-/** The keeper, like a shell, reports a signal as this plus its number. */
+/** The reaper, like a shell, reports a signal as this plus its number. */
 const SIGNALLED = 128;
 
 /** A seed for Python, drawn from one of Covey's streams. */
@@ -87,7 +87,7 @@ export class PythonProcess {
   /** The exit status, once the command and all that it started are gone and their output is logged. */
   readonly ended: Promise<number>;
   readonly #launch: Launch;
-  readonly #lifeline: WritableStream<Uint8Array>;
+  readonly #reaperInput: WritableStream<Uint8Array>;
   readonly #connection: Promise<Deno.Conn | undefined>;
   readonly #abort = (): void => void this.close();
   #closing?: Promise<void>;
@@ -103,8 +103,8 @@ export class PythonProcess {
       const listener = Deno.listen({ transport: "unix", path: join(folder, "socket") });
       const stopListening = (): void => ifStillThere(() => listener.close());
       remains.defer(stopListening);
-      // Detached, the keeper survives a signal to Covey's group for long enough to do its work.
-      const keeper = new Deno.Command(launch.python, {
+      // Detached, the reaper survives a signal to Covey's group for long enough to do its work.
+      const reaper = new Deno.Command(launch.python, {
         args: ["-B", "-S", join(folder, "_covey", "reaper.py")],
         stdin: "piped",
         stdout: "piped",
@@ -112,9 +112,9 @@ export class PythonProcess {
         detached: true,
       }).spawn();
       this.output = new Output(launch.log, folder);
-      this.#lifeline = keeper.stdin;
+      this.#reaperInput = reaper.stdin;
       this.#connection = listener.accept().catch(() => undefined).finally(stopListening);
-      this.ended = this.#watch(keeper).finally(() => remains.dispose());
+      this.ended = this.#watch(reaper).finally(() => remains.dispose());
     } catch (error) {
       remains.dispose();
       throw new RunError(`Cannot start ${launch.python}: ${reasonOf(error)}.`);
@@ -122,12 +122,12 @@ export class PythonProcess {
     launch.signal.addEventListener("abort", this.#abort);
   }
 
-  async #watch(keeper: Deno.ChildProcess): Promise<number> {
-    const reader = keeper.stdout.getReader();
+  async #watch(reaper: Deno.ChildProcess): Promise<number> {
+    const reader = reaper.stdout.getReader();
     const logged = this.output.follow(reader);
-    const { code, signal } = await keeper.status;
-    // A keeper that was itself killed has left its group running.
-    if (signal) ifStillThere(() => Deno.kill(-keeper.pid, "SIGKILL"));
+    const { code, signal } = await reaper.status;
+    // A reaper that was itself killed has left its group running.
+    if (signal) ifStillThere(() => Deno.kill(-reaper.pid, "SIGKILL"));
     if (!await settlesWithin(DRAINING_MS, logged)) await reader.cancel();
     await settlesWithin(ACCEPTING_MS, this.#connection);
     return code;
@@ -156,11 +156,11 @@ export class PythonProcess {
   }
 
   /** How the process ended, as in `exited with status 1`, and its traceback or last lines. */
-  async obituary(): Promise<string> {
+  async describeExit(): Promise<string> {
     const status = await this.ended;
     const { signals } = process.getBuiltinModule("node:os").constants;
     const signal = Object.entries(signals).find(([, number]) => number === status - SIGNALLED)?.[0];
-    const lines = this.output.lastWords();
+    const lines = this.output.failureLines();
     if (signal === "SIGKILL") lines.push("The system may have run out of memory. Try a lower -t.");
     if (/^ModuleNotFoundError: No module named/.test(lines.at(-1) ?? "")) {
       lines.push(
@@ -176,7 +176,7 @@ export class PythonProcess {
   close(): Promise<void> {
     return this.#closing ??= (async () => {
       this.#launch.signal.removeEventListener("abort", this.#abort);
-      await this.#lifeline.close().catch(() => {});
+      await this.#reaperInput.close().catch(() => {});
       await this.ended;
       (await this.#connection)?.close();
     })();

@@ -2,7 +2,7 @@
 import coveyPackage from "../../python/_covey/__init__.py" with { type: "text" };
 import channel from "../../python/_covey/channel.py" with { type: "text" };
 import imports from "../../python/_covey/imports.py" with { type: "text" };
-import keeper from "../../python/_covey/reaper.py" with { type: "text" };
+import reaper from "../../python/_covey/reaper.py" with { type: "text" };
 import seeds from "../../python/_covey/seeds.py" with { type: "text" };
 import session from "../../python/_covey/session.py" with { type: "text" };
 import torchModel from "../../python/_covey/torch_model.py" with { type: "text" };
@@ -29,7 +29,7 @@ export const SOURCES: Record<string, string> = {
   "_covey/__init__.py": coveyPackage,
   "_covey/channel.py": channel,
   "_covey/imports.py": imports,
-  "_covey/reaper.py": keeper,
+  "_covey/reaper.py": reaper,
   "_covey/seeds.py": seeds,
   "_covey/session.py": session,
   "_covey/torch_model.py": torchModel,

@@ -99,11 +99,11 @@ export function readAttendance(workspace: string, clientCount: number): Attendan
   // Differences between neighbours at first, so that a range costs the same whatever its length.
   const turns = OUTCOMES.map(() => new Int32Array(clientCount + 1));
   for (const record of records()) {
-    const tally = tallies.get(record.workflow);
+    const roundCounts = tallies.get(record.workflow);
     // A run that is still going may have added rounds since they were counted.
-    if (!tally || tally.seen === tally.turnout.rounds.size) continue;
-    const { rounds, firstRounds, cells } = tally.turnout;
-    const column = rounds.of(tally.seen++);
+    if (!roundCounts || roundCounts.seen === roundCounts.turnout.rounds.size) continue;
+    const { rounds, firstRounds, cells } = roundCounts.turnout;
+    const column = rounds.of(roundCounts.seen++);
     firstRounds[column] ??= record.round;
     OUTCOMES.forEach((outcome, o) => {
       for (const [first, last] of parseRanges(record[outcome])) {

@@ -5,7 +5,7 @@ import type { Update } from "../core/task.ts";
 import { HeldReplies } from "./held_replies.ts";
 
 /** What a broadcast needs beyond the context. */
-export interface Means {
+export interface BroadcastResources {
   /** A scratch file for updates that must wait. */
   spillPath: string;
   /** Gives back the memory of an update that nobody keeps. */
@@ -21,7 +21,7 @@ export async function broadcast(
   ctx: Engine,
   task: Broadcast,
   onUpdate: (update: Update) => void | Promise<void>,
-  { spillPath, recycle }: Means,
+  { spillPath, recycle }: BroadcastResources,
 ): Promise<Attendance> {
   const { targets = ctx.clients, waitAfterMin = 0, ignoreErrors = false } = task;
   const needed = Math.min(task.minReplies || Infinity, targets.length);
@@ -64,9 +64,9 @@ export async function broadcast(
 
   using held = new HeldReplies(spillPath, recycle);
   const arrivals = new Float64Array(targets.length);
-  let heard = 0;
+  let recordClientOutput = 0;
   await ctx.dispatch(task, targets, (reply) => {
-    const seconds = arrivals[heard++] = reply.seconds;
+    const seconds = arrivals[recordClientOutput++] = reply.seconds;
     const certain = seconds <= surelyInTime || seconds > timeout || seconds === Infinity;
     return certain ? settle(reply, timeout) : held.add(reply);
   });

@@ -1,13 +1,13 @@
 import { suggest } from "../core/suggest.ts";
 import type { Plan } from "../job/plan.ts";
-import type { Batch, Outcome, Turn } from "../pools/pool.ts";
-import type { RosterState } from "../workspace/checkpoints.ts";
+import type { ClientTask, EncodedResult, TaskBatch } from "../pools/pool.ts";
+import type { SavedClients } from "../workspace/checkpoints.ts";
 
 /** All that the server keeps of each client between tasks. */
-export class Roster {
+export class ClientStates {
   readonly names: readonly string[];
-  /** Raised at each restore; see `Batch.epoch`. */
-  epoch = 0;
+  /** Raised at each restore; see `TaskBatch.generation`. */
+  generation = 0;
   readonly #plan: Plan;
   /** 1 for a client that has run and listens to events, and so is owed END_RUN. */
   #owed: Uint8Array;
@@ -38,14 +38,14 @@ export class Roster {
     return Uint32Array.from(sites, (site) => this.indexOf(site));
   }
 
-  turn(index: number): Turn {
+  clientTask(index: number): ClientTask {
     const site = this.names[index];
     return { index, site, app: this.#plan.appOf(site), state: this.#states.get(index) };
   }
 
-  update({ turns }: Batch, outcomes: Outcome[]): void {
-    outcomes.forEach(({ state, listens }, i) => {
-      const { index } = turns[i];
+  update({ clientTasks }: TaskBatch, results: EncodedResult[]): void {
+    results.forEach(({ state, listens }, i) => {
+      const { index } = clientTasks[i];
       if (state) this.#states.set(index, state);
       else this.#states.delete(index);
       if (listens) this.#owed[index] = 1;
@@ -56,13 +56,13 @@ export class Roster {
     return this.indicesOf(this.names).filter((index) => all || this.#owed[index] === 1);
   }
 
-  save(): RosterState {
+  save(): SavedClients {
     return { owed: this.#owed, states: this.#states };
   }
 
-  restore({ owed, states }: RosterState): void {
+  restore({ owed, states }: SavedClients): void {
     this.#owed = owed;
     this.#states = states;
-    this.epoch++;
+    this.generation++;
   }
 }

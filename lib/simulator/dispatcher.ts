@@ -5,8 +5,8 @@ import type { DeviceModel, Reply } from "../core/server.ts";
 import type { Filter, PlainData, Task, Update } from "../core/task.ts";
 import { assertWeights, byteSize, cloneWeights } from "../core/tensor.ts";
 import { decodePlain, encodeUnlessEmpty } from "../formats/plain.ts";
-import type { Order, Outcome, Pool, Turn } from "../pools/pool.ts";
-import type { Roster } from "./client_states.ts";
+import type { ClientTask, EncodedResult, EncodedTask, Pool } from "../pools/pool.ts";
+import type { ClientStates } from "./client_states.ts";
 import { Scheduler, type Slice } from "./scheduler.ts";
 
 /** What the server does to a task's traffic. */
@@ -16,8 +16,8 @@ export interface Hooks {
   resultFilters:
     ((update: Update, task: Task) => ReturnType<NonNullable<Filter["filterResult"]>>)[];
   devices?: DeviceModel;
-  /** Sees what a client recorded during its turn, whether or not its update will count. */
-  heard(site: string, outcome: Outcome): void;
+  /** Sees what a client recorded during its task, whether or not its update will count. */
+  recordClientOutput(site: string, result: EncodedResult): void;
   /** Called after each few replies. */
   progressed(): void;
 }
@@ -31,7 +31,7 @@ function sizeOf({ bytes, weights, meta }: Task | Update): number {
   return (bytes ?? byteSize(weights)) + byteSize(meta);
 }
 
-function toOrder({ name, round, numRounds, weights, meta }: Task): Order {
+function encodeTask({ name, round, numRounds, weights, meta }: Task): EncodedTask {
   return { name, round, numRounds, weights, meta: encodeUnlessEmpty(meta, "the task's meta") };
 }
 
@@ -39,8 +39,12 @@ export class Dispatcher {
   readonly scheduler: Scheduler;
   #active = false;
 
-  constructor(pool: Pool, readonly roster: Roster, private readonly signal: AbortSignal) {
-    this.scheduler = new Scheduler(pool, (batch, outcomes) => roster.update(batch, outcomes));
+  constructor(
+    pool: Pool,
+    readonly clientStates: ClientStates,
+    private readonly signal: AbortSignal,
+  ) {
+    this.scheduler = new Scheduler(pool, (batch, results) => clientStates.update(batch, results));
   }
 
   /** `key` is the task's name for random streams. Replies come in the order of `targets`. */
@@ -52,41 +56,41 @@ export class Dispatcher {
     onReply: (reply: Reply) => void | Promise<void>,
   ): Promise<void> {
     if (this.#active) throw new Error("Two broadcasts overlap. Await each one before the next.");
-    const { roster } = this;
-    const indices = roster.indicesOf(targets);
+    const { clientStates } = this;
+    const indices = clientStates.indicesOf(targets);
     assertWeights(task.weights, "The weights that the workflow sends");
-    const common = { order: toOrder(task), bytesDown: sizeOf(task) };
+    const common = { encodedTask: encodeTask(task), bytesDown: sizeOf(task) };
 
     const filtered = async (site: string): Promise<typeof common> => {
-      const { meta } = common.order;
+      const { meta } = common.encodedTask;
       let own: Task = {
         ...task,
         weights: cloneWeights(task.weights),
         meta: meta ? decodePlain<PlainData>(meta) : {},
       };
       for (const filter of hooks.taskFilters) own = filteredTask(own, await filter(own, site));
-      return { order: toOrder(own), bytesDown: sizeOf(own) };
+      return { encodedTask: encodeTask(own), bytesDown: sizeOf(own) };
     };
 
     const slice = async (from: number, most: number): Promise<Slice> => {
       const alone = hooks.taskFilters.length > 0;
-      const { order, bytesDown } = alone ? await filtered(targets[from]) : common;
+      const { encodedTask, bytesDown } = alone ? await filtered(targets[from]) : common;
       const chosen: Target[] = [];
-      const turns: Turn[] = [];
+      const clientTasks: ClientTask[] = [];
       for (const index of indices.subarray(from, from + (alone ? 1 : most))) {
-        const device = hooks.devices?.turn(roster.names[index], key);
+        const device = hooks.devices?.turn(clientStates.names[index], key);
         chosen.push({ index, device });
-        if (!device?.dropped) turns.push(roster.turn(index));
+        if (!device?.dropped) clientTasks.push(clientStates.clientTask(index));
       }
-      const consume = async (outcomes: Outcome[]): Promise<void> => {
+      const consume = async (results: EncodedResult[]): Promise<void> => {
         let next = 0;
         for (const { index, device } of chosen) {
-          const site = roster.names[index];
+          const site = clientStates.names[index];
           const reply: Reply = { site, index, task, seconds: Infinity, bytesDown, bytesUp: 0 };
           if (!device?.dropped) {
-            const outcome = outcomes[next++];
-            const update = this.#read(outcome, reply, hooks);
-            reply.seconds = outcome.seconds +
+            const result = results[next++];
+            const update = this.#read(result, reply, hooks);
+            reply.seconds = result.seconds +
               (device?.seconds(update?.work ?? update?.steps ?? 0, bytesDown, reply.bytesUp) ?? 0);
             for (const filter of update ? hooks.resultFilters : []) {
               reply.update = filteredUpdate(reply.update!, await filter(reply.update!, task));
@@ -96,14 +100,18 @@ export class Dispatcher {
         }
         hooks.progressed();
       };
-      return { batch: { order, key, epoch: roster.epoch, turns }, size: chosen.length, consume };
+      return {
+        batch: { encodedTask, key, generation: clientStates.generation, clientTasks },
+        size: chosen.length,
+        consume,
+      };
     };
 
     this.#active = true;
     try {
-      const bytesPerTurn = byteSize(task.weights) + byteSize(task.meta);
+      const bytesPerTask = byteSize(task.weights) + byteSize(task.meta);
       await this.scheduler.run(
-        { task: task.name, count: indices.length, bytesPerTurn },
+        { task: task.name, count: indices.length, bytesPerTask },
         slice,
         this.signal,
       );
@@ -112,13 +120,13 @@ export class Dispatcher {
     }
   }
 
-  /** Fills in a reply from a client's outcome, and returns its update. */
-  #read(outcome: Outcome, reply: Reply, hooks: Hooks): Update | undefined {
+  /** Fills in a reply from a client's result, and returns its update. */
+  #read(result: EncodedResult, reply: Reply, hooks: Hooks): Update | undefined {
     const { site } = reply;
-    hooks.heard(site, outcome);
-    if (outcome.fatal) throw new RunError(outcome.error);
-    if (!outcome.update) return void (reply.error = new RunError(outcome.error));
-    const { weights, kind, steps, work, metrics, meta, bytes } = outcome.update;
+    hooks.recordClientOutput(site, result);
+    if (result.fatal) throw new RunError(result.error);
+    if (!result.update) return void (reply.error = new RunError(result.error));
+    const { weights, kind, steps, work, metrics, meta, bytes } = result.update;
     reply.update = {
       site,
       weights,
@@ -134,18 +142,25 @@ export class Dispatcher {
   }
 
   /** Gives END_RUN to the clients that are owed it. All get it, even if one of them fails. */
-  async endClients(all: boolean, heard: Hooks["heard"]): Promise<void> {
-    const { roster } = this;
-    const indices = roster.owedEnding(all);
+  async endClients(all: boolean, recordClientOutput: Hooks["recordClientOutput"]): Promise<void> {
+    const { clientStates } = this;
+    const indices = clientStates.owedEnding(all);
     let failure: string | undefined;
-    await this.scheduler.run({ task: "", count: indices.length, bytesPerTurn: 0 }, (from, most) => {
-      const turns = Array.from(indices.subarray(from, from + most), (index) => roster.turn(index));
-      const consume = (outcomes: Outcome[]): void =>
-        outcomes.forEach((outcome, i) => {
-          heard(turns[i].site, outcome);
-          failure ??= outcome.error;
+    await this.scheduler.run({ task: "", count: indices.length, bytesPerTask: 0 }, (from, most) => {
+      const clientTasks = Array.from(
+        indices.subarray(from, from + most),
+        (index) => clientStates.clientTask(index),
+      );
+      const consume = (results: EncodedResult[]): void =>
+        results.forEach((result, i) => {
+          recordClientOutput(clientTasks[i].site, result);
+          failure ??= result.error;
         });
-      return { batch: { key: "end", epoch: roster.epoch, turns }, size: turns.length, consume };
+      return {
+        batch: { key: "end", generation: clientStates.generation, clientTasks },
+        size: clientTasks.length,
+        consume,
+      };
     }, this.signal);
     if (failure) throw new RunError(failure);
   }

@@ -12,12 +12,12 @@ import { Checkpoints } from "../workspace/checkpoints.ts";
 import { commandFor } from "./command.ts";
 import { Dispatcher } from "./dispatcher.ts";
 import { assertSameRun, fingerprint } from "../workspace/fingerprint.ts";
-import { Journal } from "../workspace/metrics_writer.ts";
-import { Logbook } from "../workspace/log_writer.ts";
+import { MetricsWriter } from "../workspace/metrics_writer.ts";
+import { LogWriter } from "../workspace/log_writer.ts";
 import { checkOptions, type SimulateOptions } from "./options.ts";
-import { Roster } from "./client_states.ts";
+import { ClientStates } from "./client_states.ts";
 import { Server } from "./server.ts";
-import { type Crew, type Stage, stage } from "./staging.ts";
+import { type RunServices, stage, type StagedRun } from "./staging.ts";
 import { Supervisor } from "./supervisor.ts";
 import { Workspace } from "../workspace/workspace.ts";
 
@@ -34,7 +34,7 @@ export interface Ending {
   error?: unknown;
 }
 
-export interface RunHooks extends Pick<Crew, "onBusyThread"> {
+export interface RunHooks extends Pick<RunServices, "onBusyThread"> {
   /** Called while the workspace is still the run's own. */
   onEnd?(ending: Ending): void | Promise<void>;
 }
@@ -47,7 +47,7 @@ function printWarning({ level, site, source, message }: LogEntry): void {
 }
 
 class Run {
-  readonly #crew: Crew;
+  readonly #services: RunServices;
   readonly #options: SimulateOptions;
   readonly #began = performance.now();
   /** Who the server's log is written in the name of. */
@@ -60,19 +60,19 @@ class Run {
     private readonly hooks: RunHooks,
   ) {
     this.#options = options;
-    const logbook = new Logbook(
+    const logWriter = new LogWriter(
       LEVELS[options.verbose ? "DEBUG" : "INFO"],
       options.onLog ?? printWarning,
       supervisor.fail,
     );
-    const log = logbook.serverLog(() => this.#source);
-    this.#crew = { supervisor, logbook, log, cleanup, onBusyThread: hooks.onBusyThread };
+    const log = logWriter.serverLog(() => this.#source);
+    this.#services = { supervisor, logWriter, log, cleanup, onBusyThread: hooks.onBusyThread };
   }
 
   async perform(): Promise<Ending> {
-    const { supervisor, logbook, log } = this.#crew;
-    await using cleanup = this.#crew.cleanup;
-    const staged = await stage(this.#options, this.#crew);
+    const { supervisor, logWriter, log } = this.#services;
+    await using cleanup = this.#services.cleanup;
+    const staged = await stage(this.#options, this.#services);
     const { plan, setup: { seed, workspace: root }, pool, backend, assembly } = staged;
     const job = fingerprint(plan, { seed, aggregate: backend.name, workspace: root });
     supervisor.signal.throwIfAborted();
@@ -87,11 +87,11 @@ class Run {
       log.warn("There is no checkpoint yet, so the run starts from the beginning.");
     }
     workspace.begin(plan.clients, !!resume, log);
-    logbook.open(root);
+    logWriter.open(root);
     log(`Running ${plan.name} with ${plural(plan.clients.length, "client")} and seed ${seed}.`);
 
-    const journal = new Journal(root);
-    const dispatcher = new Dispatcher(pool, new Roster(plan), supervisor.signal);
+    const metricsWriter = new MetricsWriter(root);
+    const dispatcher = new Dispatcher(pool, new ClientStates(plan), supervisor.signal);
     const { signal } = supervisor;
     const { onProgress } = this.#options;
     const server = new Server({
@@ -104,7 +104,7 @@ class Run {
       backend,
       pool,
       dispatcher,
-      journal,
+      metricsWriter,
       checkpoints,
       job,
       resume,
@@ -123,14 +123,14 @@ class Run {
     const { interrupted } = supervisor;
     supervisor.fail(errors[0] ?? new RunError("The run is over."));
     await attempt(() => cleanup.disposeAsync());
-    await attempt(() => journal.close());
+    await attempt(() => metricsWriter.close());
 
     const status = errors.length === 0 ? "finished" : interrupted ? "interrupted" : "failed";
-    const record = this.#record(status, staged, { server, journal, checkpoints }, errors[0]);
+    const record = this.#record(status, staged, { server, metricsWriter, checkpoints }, errors[0]);
     const level = status === "finished" ? "INFO" : "ERROR";
     const message = record.error ?? `The run is ${status}.`;
-    logbook.file({ time: Date.now(), site: "server", source: "SimulatorRunner", level, message });
-    logbook.close();
+    logWriter.file({ time: Date.now(), site: "server", source: "SimulatorRunner", level, message });
+    logWriter.close();
     const ending = { record, workspace: root, weights: server.weights };
     await attempt(() =>
       writeAtomic(workspace.path(ENTRIES.result), `${JSON.stringify(record, null, 2)}\n`)
@@ -145,11 +145,11 @@ class Run {
   }
 
   async #runWorkflows(
-    { plan, setup, pool, assembly, ownServerCode }: Stage,
+    { plan, setup, pool, assembly, ownServerCode }: StagedRun,
     server: Server,
     dispatcher: Dispatcher,
   ): Promise<void> {
-    const { supervisor, log } = this.#crew;
+    const { supervisor, log } = this.#services;
     const { scheduler } = dispatcher;
     let current = "";
     supervisor.place = () => `server, round ${server.round}${current && `, workflow "${current}"`}`;
@@ -163,7 +163,7 @@ class Run {
         : new RunError(`${supervisor.place()}: a component failed\n${explain(cause)}`, { cause });
     const end = async (): Promise<void> => {
       await server.fire("ABOUT_TO_END_RUN");
-      await dispatcher.endClients(!!this.#options.endRunForAll, server.heard);
+      await dispatcher.endClients(!!this.#options.endRunForAll, server.recordClientOutput);
       await server.fire("END_RUN");
     };
 
@@ -198,16 +198,16 @@ class Run {
       await writeRunReport(workspace);
     } catch (error) {
       delete record.files.report;
-      this.#crew.log.warn(`No report was written. ${messageOf(error)}`);
+      this.#services.log.warn(`No report was written. ${messageOf(error)}`);
     }
   }
 
   #record(
     status: RunRecord["status"],
-    { plan, setup, seating, backend }: Stage,
-    { server, journal: { totals }, checkpoints }: {
+    { plan, setup, assignment, backend }: StagedRun,
+    { server, metricsWriter: { totals }, checkpoints }: {
       server: Server;
-      journal: Journal;
+      metricsWriter: MetricsWriter;
       checkpoints: Checkpoints;
     },
     error: unknown,
@@ -220,7 +220,7 @@ class Run {
       clients: plan.clients.length,
       seed: setup.seed,
       aggregate: backend.name,
-      threads: this.#options.nats ? undefined : seating.seats.length,
+      threads: this.#options.nats ? undefined : assignment.slots.length,
       seconds: Math.round(performance.now() - this.#began) / 1000,
       checkpointSeconds: Math.round(checkpoints.totalMs) / 1000,
       simulatedSeconds: server.now,
@@ -247,11 +247,11 @@ export async function checkJob(options: SimulateOptions): Promise<Plan> {
   checkOptions(options);
   using supervisor = new Supervisor(options.signal);
   await using cleanup = new AsyncDisposableStack();
-  const logbook = new Logbook(LEVELS.INFO, options.onLog ?? printWarning, supervisor.fail);
-  const log = logbook.serverLog(() => "SimulatorRunner");
+  const logWriter = new LogWriter(LEVELS.INFO, options.onLog ?? printWarning, supervisor.fail);
+  const log = logWriter.serverLog(() => "SimulatorRunner");
   const { plan } = await stage({ ...options, threads: 1, aggregate: "cpu" }, {
     supervisor,
-    logbook,
+    logWriter,
     log,
     cleanup,
   });

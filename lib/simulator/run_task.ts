@@ -51,7 +51,7 @@ export async function runTask(executor: Executor, trial: TaskTrial = {}): Promis
   const logs: string[] = [];
   const ctx = new SiteContext({ site, index: 0, app: 0 }, {
     setup: { seed, workspace, logLevel: LEVELS.DEBUG },
-    seat: { resident: false, gpuIds: [] },
+    slot: { resident: false, gpuIds: [] },
     shared: new Map(Object.entries(trial.shared ?? {})),
     signal: new AbortController().signal,
     gpu: () => Promise.resolve(null),
@@ -73,12 +73,12 @@ export async function runTask(executor: Executor, trial: TaskTrial = {}): Promis
   update.weights = cloneWeights(update.weights);
   await fire(key, "SWAP_OUT");
 
-  const metrics = { ...Object.fromEntries(ctx.outcome.metrics ?? []), ...update.metrics };
+  const metrics = { ...Object.fromEntries(ctx.result.metrics ?? []), ...update.metrics };
   return {
     ...update,
     metrics,
     state: copy(ctx.state, "ctx.state"),
     logs,
-    seconds: ctx.outcome.seconds,
+    seconds: ctx.result.seconds,
   };
 }

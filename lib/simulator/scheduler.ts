@@ -1,10 +1,10 @@
-/** Keeps a pool busy while its outcomes are taken in a fixed order, within bounded memory. */
+/** Keeps a pool busy while its results are taken in a fixed order, within bounded memory. */
 import { settlesWithin } from "../core/guard.ts";
-import type { Batch, Outcome, Pool } from "../pools/pool.ts";
+import type { EncodedResult, Pool, TaskBatch } from "../pools/pool.ts";
 
 /** A batch should last about this long: long beside a message, short beside a round. */
 const BATCH_MS = 5;
-const MAX_BATCH_TURNS = 1024;
+const MAX_BATCH_TASKS = 1024;
 const MAX_BATCH_BYTES = 4 * 2 ** 20;
 /** Updates that may wait behind a slow client. One for each worker may wait whatever its size. */
 const WINDOW_BYTES = 32 * 2 ** 20;
@@ -12,25 +12,25 @@ const WINDOW_BATCHES_PER_WORKER = 16;
 /** How often a long wait is broken off, to use workers that have joined a cluster meanwhile. */
 const RETHINK_MS = 250;
 
-/** A batch, and what to do with its outcomes once all earlier ones have been dealt with. */
+/** A batch, and what to do with its results once all earlier ones have been dealt with. */
 export interface Slice {
-  batch: Batch;
-  /** How many of the targets it covers, including those that need no turn. */
+  batch: TaskBatch;
+  /** How many of the targets it covers, including those that have dropped out. */
   size: number;
-  consume(outcomes: Outcome[]): void | Promise<void>;
+  consume(results: EncodedResult[]): void | Promise<void>;
 }
 
 export class Scheduler {
-  /** Real time for one turn, by task. It sizes batches, and so never affects a result. */
-  readonly #turnMs = new Map<string, number>();
+  /** Real time for one client, by task. It sizes batches, and so never affects a result. */
+  readonly #taskMs = new Map<string, number>();
   readonly #running = new Set<Promise<unknown>>();
   /** When a batch last started or ended, by `performance.now()`. */
   lastActive: number = performance.now();
 
-  /** `onArrival` sees each batch's outcomes as soon as they are there, in any order. */
+  /** `onArrival` sees each batch's results as soon as they are there, in any order. */
   constructor(
     private readonly pool: Pool,
-    private readonly onArrival: (batch: Batch, outcomes: Outcome[]) => void,
+    private readonly onArrival: (batch: TaskBatch, results: EncodedResult[]) => void,
   ) {}
 
   get busy(): boolean {
@@ -42,13 +42,13 @@ export class Scheduler {
     return Promise.allSettled(this.#running);
   }
 
-  #start(batch: Batch, task: string): Promise<Outcome[]> {
-    if (batch.turns.length === 0) return Promise.resolve([]);
-    const running = this.pool.run(batch).then((outcomes) => {
-      const ms = outcomes.reduce((sum, outcome) => sum + outcome.ms, 0) / outcomes.length;
-      this.#turnMs.set(task, (ms + (this.#turnMs.get(task) ?? ms)) / 2);
-      this.onArrival(batch, outcomes);
-      return outcomes;
+  #start(batch: TaskBatch, task: string): Promise<EncodedResult[]> {
+    if (batch.clientTasks.length === 0) return Promise.resolve([]);
+    const running = this.pool.run(batch).then((results) => {
+      const ms = results.reduce((sum, result) => sum + result.ms, 0) / results.length;
+      this.#taskMs.set(task, (ms + (this.#taskMs.get(task) ?? ms)) / 2);
+      this.onArrival(batch, results);
+      return results;
     });
     const forget = (): void => {
       this.#running.delete(running);
@@ -61,38 +61,38 @@ export class Scheduler {
 
   /** `slice(from, most)` prepares up to `most` of the `count` targets, starting at `from`. */
   async run(
-    { task, count, bytesPerTurn }: { task: string; count: number; bytesPerTurn: number },
+    { task, count, bytesPerTask }: { task: string; count: number; bytesPerTask: number },
     slice: (from: number, most: number) => Slice | Promise<Slice>,
     signal?: AbortSignal,
   ): Promise<void> {
-    const window: { slice: Slice; outcomes: Promise<Outcome[]> }[] = [];
+    const window: { slice: Slice; results: Promise<EncodedResult[]> }[] = [];
     let [next, waiting] = [0, 0];
     while (next < count || window.length > 0) {
       const workers = Math.max(1, this.pool.capacity);
       const hasRoom = window.length <= workers ||
         (window.length < WINDOW_BATCHES_PER_WORKER * workers &&
-          waiting * bytesPerTurn < WINDOW_BYTES);
+          waiting * bytesPerTask < WINDOW_BYTES);
       if (next < count && hasRoom) {
         const most = Math.min(
-          BATCH_MS / (this.#turnMs.get(task) ?? Infinity),
-          MAX_BATCH_BYTES / bytesPerTurn,
+          BATCH_MS / (this.#taskMs.get(task) ?? Infinity),
+          MAX_BATCH_BYTES / bytesPerTask,
           (count - next) / (2 * workers),
-          MAX_BATCH_TURNS,
+          MAX_BATCH_TASKS,
         );
         const prepared = await slice(next, Math.max(1, Math.floor(most)));
         signal?.throwIfAborted();
-        window.push({ slice: prepared, outcomes: this.#start(prepared.batch, task) });
+        window.push({ slice: prepared, results: this.#start(prepared.batch, task) });
         next += prepared.size;
         waiting += prepared.size;
       } else if (
-        this.pool.elastic && next < count && !await settlesWithin(RETHINK_MS, window[0].outcomes)
+        this.pool.elastic && next < count && !await settlesWithin(RETHINK_MS, window[0].results)
       ) {
         signal?.throwIfAborted();
       } else {
         const head = window.shift()!;
-        const outcomes = await head.outcomes;
+        const results = await head.results;
         signal?.throwIfAborted();
-        await head.slice.consume(outcomes);
+        await head.slice.consume(results);
         waiting -= head.slice.size;
       }
     }

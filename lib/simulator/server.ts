@@ -1,7 +1,7 @@
 /** The server's `ctx`: what workflows and the other server components act through. */
 import { relative } from "node:path";
 import type { Backend } from "../aggregation/kernels/backend.ts";
-import type { Assembly } from "../core/build.ts";
+import type { SiteComponents } from "../core/build.ts";
 import { checkMetric, checkSeconds } from "../core/checks.ts";
 import { nextTurn } from "../core/guard.ts";
 import { plural } from "../core/log.ts";
@@ -23,19 +23,19 @@ import type { ServerPlan } from "../core/site_plan.ts";
 import type { Filter, Log, PlainData, Update } from "../core/task.ts";
 import { byteSize, type Weights } from "../core/tensor.ts";
 import { RUN_FOLDER } from "../formats/files.ts";
-import type { Outcome, Pool } from "../pools/pool.ts";
+import type { EncodedResult, Pool } from "../pools/pool.ts";
 import { broadcast } from "./broadcast.ts";
 import type { Checkpoints, Snapshot } from "../workspace/checkpoints.ts";
 import type { Dispatcher, Hooks } from "./dispatcher.ts";
 import type { Fingerprint } from "../workspace/fingerprint.ts";
-import type { Journal } from "../workspace/metrics_writer.ts";
+import type { MetricsWriter } from "../workspace/metrics_writer.ts";
 import type { Progress } from "./options.ts";
 import type { Workspace } from "../workspace/workspace.ts";
 import { WORKSPACE_ENTRIES as ENTRIES } from "../core/records.ts";
 
 export interface ServerParts {
   plan: ServerPlan;
-  assembly: Assembly;
+  assembly: SiteComponents;
   seed: number;
   log: Log;
   signal: AbortSignal;
@@ -43,7 +43,7 @@ export interface ServerParts {
   backend: Backend;
   pool: Pool;
   dispatcher: Dispatcher;
-  journal: Journal;
+  metricsWriter: MetricsWriter;
   checkpoints: Checkpoints;
   job: Fingerprint;
   /** The checkpoint to go on from. */
@@ -69,15 +69,15 @@ export class Server implements Engine {
   readonly #devices?: DeviceModel;
   #resume?: Snapshot;
   #workflow = { index: -1, id: "", loops: 0, numRounds: 0, done: 0 };
-  /** Names the present stretch of the run, the same way in every run of the job. */
-  #stretch = "start";
-  #tasksInStretch = 0;
+  /** Names the present phase of the run, the same way in every run of the job. */
+  #phase = "start";
+  #tasksInPhase = 0;
   #random?: Random;
 
   constructor(parts: ServerParts) {
     this.#parts = parts;
     ({ seed: this.seed, log: this.log, signal: this.signal, resume: this.#resume } = parts);
-    this.clients = parts.dispatcher.roster.names;
+    this.clients = parts.dispatcher.clientStates.names;
     this.runDir = parts.workspace.path(this.site, RUN_FOLDER);
     const components: ServerListener[] = [...parts.assembly.built.values()];
     this.#listeners = components.filter((it) => it.onEvent);
@@ -85,14 +85,14 @@ export class Server implements Engine {
       ?.[1] as DeviceModel;
   }
 
-  #enter(...stretch: (string | number)[]): void {
-    this.#stretch = stretch.join("/");
-    this.#tasksInStretch = 0;
+  #enter(...phase: (string | number)[]): void {
+    this.#phase = phase.join("/");
+    this.#tasksInPhase = 0;
     this.#random = undefined;
   }
 
   readonly random = (): number =>
-    (this.#random ??= createRandom(this.seed, "server", this.#stretch))();
+    (this.#random ??= createRandom(this.seed, "server", this.#phase))();
 
   readonly sleep = (seconds: number): Promise<void> => {
     checkSeconds(seconds);
@@ -103,7 +103,7 @@ export class Server implements Engine {
   readonly metric = (name: string, value: number): void => {
     checkMetric(name, value);
     this.signal.throwIfAborted();
-    this.#parts.journal.metric({ round: this.round, site: this.site, name, value });
+    this.#parts.metricsWriter.metric({ round: this.round, site: this.site, name, value });
   };
 
   readonly component = <T>(id: string): T => this.#parts.assembly.byId(id);
@@ -126,8 +126,8 @@ export class Server implements Engine {
     onReply: (reply: Reply) => void | Promise<void>,
   ): Promise<void> {
     this.signal.throwIfAborted();
-    const { plan, assembly, dispatcher, journal } = this.#parts;
-    const key = `${this.#stretch}/${this.#tasksInStretch++}`;
+    const { plan, assembly, dispatcher, metricsWriter } = this.#parts;
+    const key = `${this.#phase}/${this.#tasksInPhase++}`;
     const filters = (chains: Map<string, Part[]>): Required<Filter>[] =>
       (chains.get(name) ?? []).map((part) => assembly.get(part));
     // Tasks are filtered ahead of the replies, by a lead that depends on the workers. So that their
@@ -146,19 +146,19 @@ export class Server implements Engine {
         it.filterResult(update, this, task)
       ),
       devices: this.#devices,
-      heard: this.heard,
+      recordClientOutput: this.recordClientOutput,
       progressed: () => this.#progress(false),
     };
-    journal.tally.asked += targets.length;
+    metricsWriter.roundCounts.asked += targets.length;
     this.#progress(false);
     const task = { name, round: this.round, numRounds: this.#workflow.numRounds, weights, meta };
     return dispatcher.dispatch(task, key, targets, hooks, onReply);
   }
 
-  /** Takes in what a client recorded during a turn. */
-  readonly heard = (site: string, { metrics, notices }: Outcome): void => {
+  /** Records the metrics and notices that a client sent during a task. */
+  readonly recordClientOutput = (site: string, { metrics, notices }: EncodedResult): void => {
     for (const [name, value] of metrics ?? []) {
-      this.#parts.journal.metric({ round: this.round, site, name, value });
+      this.#parts.metricsWriter.metric({ round: this.round, site, name, value });
     }
     for (const notice of notices ?? []) {
       for (const listener of this.#noticeListeners) listener(site, notice);
@@ -166,12 +166,12 @@ export class Server implements Engine {
   };
 
   leastSeconds(site: string): number {
-    const device = this.#devices?.turn(site, `${this.#stretch}/${this.#tasksInStretch}`);
+    const device = this.#devices?.turn(site, `${this.#phase}/${this.#tasksInPhase}`);
     return device?.seconds(0, 0, 0) ?? 0;
   }
 
   record(reply: Reply, as: keyof Attendance): void {
-    this.#parts.journal.reply(reply, as, this.round);
+    this.#parts.metricsWriter.reply(reply, as, this.round);
   }
 
   createMean(like: () => Weights): WeightedMean {
@@ -179,15 +179,15 @@ export class Server implements Engine {
   }
 
   publish(name: string, value: unknown): void {
-    this.#parts.journal.totals.details[name] = value;
+    this.#parts.metricsWriter.totals.details[name] = value;
   }
 
   announce(what: string, path: string): void {
-    this.#parts.journal.totals.files[what] = relative(this.#parts.workspace.root, path);
+    this.#parts.metricsWriter.totals.files[what] = relative(this.#parts.workspace.root, path);
   }
 
   onMetric(listener: (metric: Metric) => void): void {
-    this.#parts.journal.listeners.push(listener);
+    this.#parts.metricsWriter.listeners.push(listener);
   }
 
   onNotice(listener: (site: string, notice: PlainData) => void): void {
@@ -203,7 +203,7 @@ export class Server implements Engine {
         `forEachRound needs whole numbers, not ${numRounds} rounds from ${startRound}`,
       );
     }
-    const { journal, checkpoints } = this.#parts;
+    const { metricsWriter, checkpoints } = this.#parts;
     const workflow = this.#workflow;
     const loop = workflow.loops++;
     if (this.#resume && loop < this.#resume.at.loop) return;
@@ -220,7 +220,7 @@ export class Server implements Engine {
       await this.fire("ROUND_DONE");
       this.signal.throwIfAborted();
       workflow.done = ++done;
-      journal.totals.rounds++;
+      metricsWriter.totals.rounds++;
       this.#endRound(true);
       // The last round is always saved, so that more rounds can be added to a finished run.
       if (stopped || done === numRounds || checkpoints.isDue(byteSize(this.weights))) {
@@ -233,42 +233,42 @@ export class Server implements Engine {
   };
 
   #endRound(counts: boolean): void {
-    const { journal } = this.#parts;
-    const { who } = journal.tally;
-    journal.endRound(this.#workflow.id, this.round, this.now, counts);
+    const { metricsWriter } = this.#parts;
+    const { who } = metricsWriter.roundCounts;
+    metricsWriter.endRound(this.#workflow.id, this.round, this.now, counts);
     if (counts) {
       this.log(`Round ${this.round} finished: ${plural(who.counted.length, "update")} counted.`);
     }
     this.#progress(true);
-    journal.reset();
+    metricsWriter.reset();
   }
 
   /** Records tasks that were sent outside any round. */
   #endLooseTasks(): void {
-    if (this.#parts.journal.tally.asked === 0) return;
+    if (this.#parts.metricsWriter.roundCounts.asked === 0) return;
     this.#workflow.numRounds = this.#workflow.done = 0;
     this.#endRound(false);
   }
 
   #progress(roundOver: boolean): void {
-    const { journal: { tally, totals }, onProgress } = this.#parts;
+    const { metricsWriter: { roundCounts, totals }, onProgress } = this.#parts;
     const { id, done, numRounds } = this.#workflow;
     onProgress?.({
       workflow: id,
       round: this.round,
       roundsDone: done,
       numRounds,
-      clientsDone: tally.done,
+      clientsDone: roundCounts.done,
       // An asynchronous round also hears from clients that an earlier one asked.
-      clientsAsked: Math.max(tally.asked, tally.done),
-      clientsCounted: tally.who.counted.length,
+      clientsAsked: Math.max(roundCounts.asked, roundCounts.done),
+      clientsCounted: roundCounts.who.counted.length,
       roundOver,
       metrics: Object.fromEntries(totals.latest),
     });
   }
 
   #save(at: Snapshot["at"]): void {
-    const { job, dispatcher, journal, checkpoints } = this.#parts;
+    const { job, dispatcher, metricsWriter, checkpoints } = this.#parts;
     const { round, now, weights, state } = this;
     checkpoints.save({
       job,
@@ -277,8 +277,8 @@ export class Server implements Engine {
       now,
       weights,
       state,
-      roster: dispatcher.roster.save(),
-      journal: journal.save(),
+      roster: dispatcher.clientStates.save(),
+      journal: metricsWriter.save(),
     });
   }
 
@@ -287,8 +287,8 @@ export class Server implements Engine {
     if (!snapshot) return undefined;
     this.#resume = this.#parts.resume = undefined;
     ({ round: this.round, now: this.now, weights: this.weights, state: this.state } = snapshot);
-    this.#parts.dispatcher.roster.restore(snapshot.roster);
-    this.#parts.journal.restore(snapshot.journal);
+    this.#parts.dispatcher.clientStates.restore(snapshot.roster);
+    this.#parts.metricsWriter.restore(snapshot.journal);
     return snapshot.at;
   }
 

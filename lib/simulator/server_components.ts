@@ -1,5 +1,5 @@
 /** Builds the server's components and lets them load their inputs, before anything is written. */
-import { Assembly, loadClasses } from "../core/build.ts";
+import { loadClasses, SiteComponents } from "../core/build.ts";
 import { CoveyError, explain, InputError } from "../core/errors.ts";
 import { createLimiter, Overtime } from "../core/guard.ts";
 import { isBuiltin, labelOf, type Part } from "../core/part.ts";
@@ -44,8 +44,8 @@ export async function prepareServer(
   plan: ServerPlan,
   ctx: PrepareContext,
   limitSeconds: number,
-): Promise<Assembly> {
-  const assembly = new Assembly(plan, await loadClasses([plan]), "server");
+): Promise<SiteComponents> {
+  const assembly = new SiteComponents(plan, await loadClasses([plan]), "server");
   for (const part of plan.parts) assembly.get(part);
   for (const [part, component] of assembly.built) {
     try {

@@ -1,16 +1,16 @@
 /** Everything that happens before the workspace is touched. An error here has written nothing. */
 import { basename, resolve } from "node:path";
 import { type Backend, openBackend } from "../aggregation/kernels/backend.ts";
-import { type Assembly, partsIn } from "../core/build.ts";
+import { partsIn, type SiteComponents } from "../core/build.ts";
 import { InputError } from "../core/errors.ts";
 import { isBuiltin } from "../core/part.ts";
 import type { Log } from "../core/task.ts";
 import { type Plan, planJob } from "../job/plan.ts";
-import type { Pool, PoolEvents, Seating, Setup } from "../pools/pool.ts";
+import type { Pool, PoolEvents, Setup, WorkerAssignment } from "../pools/pool.ts";
 import { WorkerPool } from "../pools/workers.ts";
-import type { Logbook } from "../workspace/log_writer.ts";
+import type { LogWriter } from "../workspace/log_writer.ts";
 import type { SimulateOptions } from "./options.ts";
-import { seatClients } from "./worker_assignment.ts";
+import { assignWorkers } from "./worker_assignment.ts";
 import { prepareServer } from "./server_components.ts";
 import type { Supervisor } from "./supervisor.ts";
 
@@ -20,20 +20,20 @@ const DEFAULT_TASK_TIMEOUT = 3600;
 const LEAST_PREPARING_SECONDS = 30;
 
 /** A run that is ready to start. */
-export interface Stage {
+export interface StagedRun {
   plan: Plan;
   setup: Setup;
-  seating: Seating;
+  assignment: WorkerAssignment;
   pool: Pool;
   backend: Backend;
-  assembly: Assembly;
+  assembly: SiteComponents;
   /** Whether any of the server's components is the user's. */
   ownServerCode: boolean;
 }
 
-export interface Crew {
+export interface RunServices {
   supervisor: Supervisor;
-  logbook: Logbook;
+  logWriter: LogWriter;
   log: Log;
   /** Takes what must be closed when the run is over. */
   cleanup: AsyncDisposableStack;
@@ -68,7 +68,7 @@ function checkPortable(plan: Plan, inline: boolean, { gpu }: SimulateOptions): v
 }
 
 async function openPool(
-  { plan, setup, seating }: Pick<Stage, "plan" | "setup" | "seating">,
+  { plan, setup, assignment }: Pick<StagedRun, "plan" | "setup" | "assignment">,
   inline: boolean,
   options: SimulateOptions,
   events: PoolEvents,
@@ -79,21 +79,26 @@ async function openPool(
     const { openClusterPool }: typeof import("../pools/cluster/pool.ts") = await import(
       import.meta.resolve("../pools/cluster/pool.ts")
     );
-    const cargo = {
+    const jobFiles = {
       folders: plan.configs.slice(1).map((config) => config.folder),
       inputs: plan.inputs,
     };
-    return openClusterPool(typeof nats === "string" ? { url: nats } : nats, cargo, setup, events);
+    return openClusterPool(
+      typeof nats === "string" ? { url: nats } : nats,
+      jobFiles,
+      setup,
+      events,
+    );
   }
-  if (!inline) return new WorkerPool(setup, seating, events);
+  if (!inline) return new WorkerPool(setup, assignment, events);
   const { InlinePool }: typeof import("../pools/inline.ts") = await import(
     import.meta.resolve("../pools/inline.ts")
   );
-  return new InlinePool(setup, seating, events);
+  return new InlinePool(setup, assignment, events);
 }
 
-export async function stage(options: SimulateOptions, crew: Crew): Promise<Stage> {
-  const { supervisor, logbook, log, cleanup } = crew;
+export async function stage(options: SimulateOptions, services: RunServices): Promise<StagedRun> {
+  const { supervisor, logWriter, log, cleanup } = services;
   const { seed = 0, aggregate = "auto" } = options;
   const workspace = resolve(options.workspace ?? DEFAULT_WORKSPACE);
   const plan = await supervisor.during(planJob({ ...options, workspace }));
@@ -104,7 +109,7 @@ export async function stage(options: SimulateOptions, crew: Crew): Promise<Stage
   if (options.nats && options.threads) {
     log.warn("-t has no effect with --nats. Give it to each worker.");
   }
-  const seating = await seatClients(
+  const assignment = await assignWorkers(
     plan.clients.length,
     options.nats ? {} : options,
     log,
@@ -117,16 +122,16 @@ export async function stage(options: SimulateOptions, crew: Crew): Promise<Stage
     apps: plan.apps,
     seed,
     workspace,
-    logLevel: logbook.level,
+    logLevel: logWriter.level,
     taskTimeout,
     stopsBusyLoops,
   };
   const ownServerCode = ![...partsIn(plan.server.parts)].every(isBuiltin);
-  if (inline || ownServerCode) crew.onBusyThread?.(taskTimeout);
-  else if (plan.inputs.some((path) => basename(path) !== "custom")) crew.onBusyThread?.(0);
+  if (inline || ownServerCode) services.onBusyThread?.(taskTimeout);
+  else if (plan.inputs.some((path) => basename(path) !== "custom")) services.onBusyThread?.(0);
 
-  const pool = await openPool({ plan, setup, seating }, inline, options, {
-    log: (entry) => logbook.add(entry),
+  const pool = await openPool({ plan, setup, assignment }, inline, options, {
+    log: (entry) => logWriter.add(entry),
     fail: supervisor.fail,
   });
   cleanup.defer(() => pool.close());
@@ -153,5 +158,5 @@ export async function stage(options: SimulateOptions, crew: Crew): Promise<Stage
   cleanup.defer(() => backend.close());
 
   (backend.fellBack ? log.warn : log.info)(`Aggregation: ${backend.description}`);
-  return { plan, setup, seating, pool, backend, assembly, ownServerCode };
+  return { plan, setup, assignment, pool, backend, assembly, ownServerCode };
 }

@@ -3,7 +3,7 @@ import { plural } from "../core/log.ts";
 import type { Log } from "../core/task.ts";
 import { listCudaDevices } from "../gpu/cuda.ts";
 import { parseGpuGroups } from "../gpu/groups.ts";
-import type { Seat, Seating } from "../pools/pool.ts";
+import type { WorkerAssignment, WorkerSlot } from "../pools/pool.ts";
 
 async function listDevices(cuda: boolean): Promise<{ id: number; name: string }[]> {
   if (cuda) return await listCudaDevices();
@@ -40,12 +40,12 @@ async function checkAdapters(groups: number[][], cuda: boolean, log: Log): Promi
 }
 
 /** Spreads the clients over threads, from `-t` and `-gpu`. With `cuda`, the ids are CUDA's. */
-export async function seatClients(
+export async function assignWorkers(
   clients: number,
   { threads, gpu }: { threads?: number; gpu?: string },
   log: Log,
   cuda = false,
-): Promise<Seating> {
+): Promise<WorkerAssignment> {
   const groups = gpu ? parseGpuGroups(gpu) : [[]];
   if (threads === 0 && !gpu) throw new InputError("-t: must be at least 1.");
   if (groups.length > clients) {
@@ -56,7 +56,7 @@ export async function seatClients(
     );
   }
   const present = !!gpu && await checkAdapters(groups, cuda, log) && !cuda;
-  const seat = (gpuIds: number[], resident: boolean): Seat => (
+  const slot = (gpuIds: number[], resident: boolean): WorkerSlot => (
     { gpuIds, resident, adapter: present ? gpuIds[0] : undefined }
   );
 
@@ -65,7 +65,7 @@ export async function seatClients(
       log.warn(`-t ${threads} is ignored: each of the ${groups.length} GPU groups has one worker.`);
     }
     // Client i is in group i mod G, so a group has one client unless another comes G places later.
-    return { seats: groups.map((ids, i) => seat(ids, i + groups.length >= clients)), pinned: true };
+    return { slots: groups.map((ids, i) => slot(ids, i + groups.length >= clients)), pinned: true };
   }
   if (threads && threads > clients) {
     log.warn(`-t ${threads} is lowered to ${clients}, the number of clients.`);
@@ -73,7 +73,7 @@ export async function seatClients(
   const count = Math.min(threads || navigator.hardwareConcurrency, clients);
   const resident = count === clients;
   return {
-    seats: Array.from({ length: count }, () => seat(groups[0], resident)),
+    slots: Array.from({ length: count }, () => slot(groups[0], resident)),
     pinned: resident,
   };
 }

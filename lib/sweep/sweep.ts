@@ -10,7 +10,7 @@ import { renderSweep, sweepCsv, type SweepSummary } from "../report/sweep_summar
 import { commandFor } from "../simulator/command.ts";
 import type { SimulateOptions } from "../simulator/options.ts";
 import { checkJob, type Ending, type RunHooks, runJob } from "../simulator/run.ts";
-import { seatClients } from "../simulator/worker_assignment.ts";
+import { assignWorkers } from "../simulator/worker_assignment.ts";
 import { identify, progressOf, type RunOptions, stamp, SweepFolder } from "./folder.ts";
 import { type Axes, axisArguments, type Cell, cellsOf } from "./grid.ts";
 
@@ -69,7 +69,7 @@ async function validate({ runs }: PlannedCell): Promise<RunOptions[]> {
   if (left.length > 0) {
     const { clients, runsScripts } = await checkJob({ ...left[0], onLog() {} });
     if (!left[0].nats) {
-      await seatClients(clients.length, left[0], createLog(Infinity, () => {}), runsScripts);
+      await assignWorkers(clients.length, left[0], createLog(Infinity, () => {}), runsScripts);
     }
   }
   return finished;

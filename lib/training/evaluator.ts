@@ -2,7 +2,7 @@ import { RunError } from "../core/errors.ts";
 import type { Weights } from "../core/tensor.ts";
 import { batchLast } from "./autodiff/batch_last.ts";
 import { Builder } from "./builder.ts";
-import { Holder } from "./runtime/lazy_session.ts";
+import { LazySession } from "./runtime/lazy_session.ts";
 import { addLoss, TARGET } from "./loss.ts";
 import { inferenceGraph } from "./autodiff/modes.ts";
 import { type Network, outputShapeOf } from "./network.ts";
@@ -60,7 +60,7 @@ export async function openEvaluator(
   { runtime: choice, threads = 1 }: { runtime?: RuntimeChoice; threads?: number } = {},
 ): Promise<Evaluator> {
   const runtime = await loadRuntime(choice);
-  const holder = new Holder(program, async ({ x }): Promise<Scorer> => {
+  const lazySession = new LazySession(program, async ({ x }): Promise<Scorer> => {
     const { network, engine } = await unpack(program, runtime, x.shape.slice(1));
     const g = new Builder(
       "score",
@@ -78,13 +78,13 @@ export async function openEvaluator(
   });
   return {
     async evaluate(weights, batches) {
-      const result = await holder.use(
+      const result = await lazySession.use(
         batches,
         (scorer, all) => score(program, scorer, weights, all),
       );
       if (!result) throw new RunError(`There are no samples to evaluate ${program.name} on.`);
       return result;
     },
-    close: () => holder.close(),
+    close: () => lazySession.close(),
   };
 }

@@ -3,7 +3,7 @@ import { messageOf } from "../core/errors.ts";
 import type { Log } from "../core/task.ts";
 import { cloneWeights, type Weights } from "../core/tensor.ts";
 import { type FitExtras, type FitResult, Fitter } from "./runtime/fitter.ts";
-import { Holder } from "./runtime/lazy_session.ts";
+import { LazySession } from "./runtime/lazy_session.ts";
 import type { OptimizerOptions } from "./optimizer.ts";
 import { type Program, unpack } from "./program.ts";
 import { loadRuntime, openSession, type Runtime, type RuntimeChoice } from "./runtime/runtime.ts";
@@ -64,7 +64,7 @@ async function openFitter(
 }
 
 /** This thread's sessions, with the program and options that each is for. */
-const holders = new Set<{ key: string; gpu: GPUDevice | null; holder: Holder<Fitter> }>();
+const holders = new Set<{ key: string; gpu: GPUDevice | null; lazySession: LazySession<Fitter> }>();
 
 /** Cheap to call for every task: equal programs and options share one session on a thread. */
 export async function openTrainer(program: Program, options: TrainerOptions): Promise<Trainer> {
@@ -77,16 +77,19 @@ export async function openTrainer(program: Program, options: TrainerOptions): Pr
   const open = ({ x }: Batch) => openFitter(program, runtime, options, x.shape.slice(1));
   return {
     async fit(weights, batches, extras) {
-      const entry = find() ?? { key, gpu, holder: new Holder(program, open) };
+      const entry = find() ?? { key, gpu, lazySession: new LazySession(program, open) };
       holders.add(entry);
-      const result = await entry.holder.use(batches, (it, all) => it.fit(weights, all, extras));
+      const result = await entry.lazySession.use(
+        batches,
+        (it, all) => it.fit(weights, all, extras),
+      );
       return result ?? { weights: cloneWeights(weights), steps: 0, loss: NaN };
     },
     async close() {
       const entry = find();
       if (!entry) return;
       holders.delete(entry);
-      await entry.holder.close();
+      await entry.lazySession.close();
     },
   };
 }

@@ -12,11 +12,11 @@ import type { Weights } from "../core/tensor.ts";
 import { statOf, writeAtomic } from "../formats/files.ts";
 import { decodePlain, plainChunks } from "../formats/plain.ts";
 import type { Fingerprint } from "./fingerprint.ts";
-import { Journal, type JournalState } from "./metrics_writer.ts";
+import { MetricsWriter, type SavedMetrics } from "./metrics_writer.ts";
 import { CHECKPOINTS } from "./workspace.ts";
 
 /** What a checkpoint keeps of the clients. */
-export interface RosterState {
+export interface SavedClients {
   owed: Uint8Array;
   /** Each client's encoded `ctx.state`, by index. */
   states: Map<number, Uint8Array>;
@@ -31,8 +31,8 @@ export interface Snapshot {
   now: number;
   weights: Weights;
   state: PlainData;
-  roster: RosterState;
-  journal: JournalState;
+  roster: SavedClients;
+  journal: SavedMetrics;
 }
 
 const MAGIC = new TextEncoder().encode("COVEYCKP");
@@ -93,7 +93,7 @@ export class Checkpoints {
     for (const number of this.#numbers()) {
       const path = this.#path(number);
       const snapshot = parse(Deno.readFileSync(path), path);
-      if (snapshot && Journal.reaches(this.#workspace, snapshot.journal)) {
+      if (snapshot && MetricsWriter.reaches(this.#workspace, snapshot.journal)) {
         this.#newest = number;
         return snapshot;
       }

@@ -14,7 +14,7 @@ export function formatEntry({ time, site, source, level, message }: LogEntry): s
 }
 
 /** Every site's `log.txt`. Messages wait in memory until there is a workspace to write to. */
-export class Logbook {
+export class LogWriter {
   #early: LogEntry[] | undefined = [];
   #workspace?: string;
 

@@ -4,8 +4,8 @@ import { formatRanges, type RoundRecord, WORKSPACE_ENTRIES as ENTRIES } from "..
 import type { Attendance, Metric, Reply } from "../core/server.ts";
 import { LineFile, type Mark } from "./line_file.ts";
 
-/** The part of a journal that a checkpoint keeps. */
-export interface JournalState {
+/** The part of a metrics writer that a checkpoint keeps. */
+export interface SavedMetrics {
   metrics: Mark;
   rounds: Mark;
   totals: Totals;
@@ -22,7 +22,7 @@ interface Totals {
 }
 
 /** The round under way. */
-class Tally {
+class RoundCounts {
   asked = 0;
   bytesDown = 0;
   bytesUp = 0;
@@ -39,7 +39,7 @@ class Tally {
   }
 }
 
-export class Journal {
+export class MetricsWriter {
   totals: Totals = {
     rounds: 0,
     skippedErrors: 0,
@@ -48,7 +48,7 @@ export class Journal {
     files: {},
     details: {},
   };
-  tally: Tally = new Tally();
+  roundCounts: RoundCounts = new RoundCounts();
   readonly listeners: ((metric: Metric) => void)[] = [];
   readonly #metrics: LineFile;
   readonly #rounds: LineFile;
@@ -59,7 +59,7 @@ export class Journal {
   }
 
   /** Whether the workspace's files still begin with what a checkpoint saw in them. */
-  static reaches(workspace: string, { metrics, rounds }: JournalState): boolean {
+  static reaches(workspace: string, { metrics, rounds }: SavedMetrics): boolean {
     return LineFile.reaches(join(workspace, ENTRIES.metrics), metrics) &&
       LineFile.reaches(join(workspace, ENTRIES.rounds), rounds);
   }
@@ -72,10 +72,10 @@ export class Journal {
       this.totals.latest.set(name, value);
       this.totals.serverNames.add(name);
     } else if (weight > 0) {
-      const mean = this.tally.means.get(name) ?? { sum: 0, weight: 0 };
+      const mean = this.roundCounts.means.get(name) ?? { sum: 0, weight: 0 };
       mean.sum += weight * value;
       mean.weight += weight;
-      this.tally.means.set(name, mean);
+      this.roundCounts.means.set(name, mean);
     }
     for (const listener of this.listeners) listener(metric);
   }
@@ -85,9 +85,9 @@ export class Journal {
     as: keyof Attendance,
     round: number,
   ): void {
-    this.tally.who[as].push(index);
-    this.tally.bytesDown += bytesDown;
-    this.tally.bytesUp += bytesUp;
+    this.roundCounts.who[as].push(index);
+    this.roundCounts.bytesDown += bytesDown;
+    this.roundCounts.bytesUp += bytesUp;
     if (as === "failed") this.totals.skippedErrors++;
     if (as !== "counted" || !update) return;
     for (const name in update.metrics) {
@@ -97,7 +97,7 @@ export class Journal {
 
   /** Writes the round's lines. The caller starts the next tally with `reset`. */
   endRound(workflow: string, round: number, time: number, withCosts: boolean): void {
-    const { who, means, bytesDown, bytesUp } = this.tally;
+    const { who, means, bytesDown, bytesUp } = this.roundCounts;
     const { latest, serverNames } = this.totals;
     for (const [name, { sum, weight }] of means) {
       if (!serverNames.has(name)) latest.set(name, sum / weight);
@@ -123,14 +123,14 @@ export class Journal {
   }
 
   reset(): void {
-    this.tally = new Tally();
+    this.roundCounts = new RoundCounts();
   }
 
-  save(): JournalState {
+  save(): SavedMetrics {
     return { metrics: this.#metrics.flush(), rounds: this.#rounds.flush(), totals: this.totals };
   }
 
-  restore({ metrics, rounds, totals }: JournalState): void {
+  restore({ metrics, rounds, totals }: SavedMetrics): void {
     this.#metrics.rewind(metrics);
     this.#rounds.rewind(rounds);
     this.totals = totals;

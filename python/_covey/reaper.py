@@ -1,6 +1,6 @@
 """Runs a command, and ends it and all its descendants as soon as it exits or Covey is gone.
 
-Usage: keeper.py, with `launch.json` in the folder above. Covey holds the other end of standard
+Usage: reaper.py, with `launch.json` in the folder above. Covey holds the other end of standard
 input, which the system closes however Covey ends. This is a process of its own because a script
 that is stuck in native code can run no thread or signal handler.
 """

@@ -54,7 +54,7 @@ clusterTest("a worker that was taken for dead and answers late is not counted", 
   await until(async () => {
     const { connections } = await cluster.monitor("connz?subs=1");
     const own = connections.find(({ name }) => name.endsWith(`:${sleeper.pid}`));
-    // It asks for the next ticket when it has reported on the last.
+    // It asks for the next task message when it has reported on the last.
     return own.subscriptions_list.some((subject) => /^_INBOX.*\.1$/.test(subject));
   });
   await sleeper.stop();

@@ -5,7 +5,7 @@ import { join } from "node:path";
 import { plainChunks } from "../../lib/formats/plain.ts";
 import { Broker } from "../../lib/pools/cluster/broker.ts";
 import { MANIFEST, Names, PROTOCOL } from "../../lib/pools/cluster/protocol.ts";
-import { Store, ticketOf } from "../../lib/pools/cluster/store.ts";
+import { Store, taskNumberOf } from "../../lib/pools/cluster/store.ts";
 import { createRun, surveyRuns } from "../../lib/pools/cluster/streams.ts";
 import { HELLO } from "../support/jobs.ts";
 import { clusterTest, until } from "../support/nats.ts";
@@ -74,8 +74,14 @@ clusterTest("a worker writes nothing outside its folder for a run", async (clust
       ["site-1", { shared: [{ hash: "../escaped", size: 1 }] }, /is not a hash/],
     ].entries()
   ) {
-    const ticket = { key: "", epoch: 0, turns: [{ site, index: 0, app: 0 }], files: [], ...more };
-    await second.store.send(second.names.tasks, number + 1, ticket);
+    const taskMessage = {
+      key: "",
+      generation: 0,
+      clientTasks: [{ site, index: 0, app: 0 }],
+      files: [],
+      ...more,
+    };
+    await second.store.send(second.names.tasks, number + 1, taskMessage);
     assert.match(await failure(second), pattern);
   }
   assert.deepEqual(filesIn(worker.cache).filter((name) => name.includes("escaped")), []);
@@ -89,7 +95,7 @@ clusterTest(
     await it.says(/Round 0 started/);
     const [{ names }] = await surveyRuns(broker);
     const store = await Store.open(broker, names);
-    const number = ticketOf(await nextIn(broker, names.tasks));
+    const number = taskNumberOf(await nextIn(broker, names.tasks));
     const entry = { time: 0, source: "Test", level: "INFO", message: "Hello" };
     const report = {
       worker: "test",
@@ -98,7 +104,7 @@ clusterTest(
       entries: [{ ...entry, site: "../escaped" }, { ...entry, site: "site-1" }],
     };
     const written = new Map([["../../../escaped", { bytes: new Uint8Array(1) }]]);
-    const done = { outcomes: [{ seconds: 0, ms: 0 }], changes: [{ written, removed: [] }] };
+    const done = { results: [{ seconds: 0, ms: 0 }], changes: [{ written, removed: [] }] };
     await store.send(names.reports, number, report);
     await store.send(names.reports, number, { ...report, done });
 

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { zeros } from "../../lib/core/tensor.ts";
-import { Traffic } from "../../lib/components/workflows/pending_tasks.ts";
+import { TaskTimeline } from "../../lib/components/workflows/pending_tasks.ts";
 import { tensor } from "../../mod.ts";
 import {
   assertClose,
@@ -85,18 +85,18 @@ Deno.test("batching tasks changes nothing: it matches a simulation of one event 
 });
 
 Deno.test("tasks that cannot end before the next arrival are run together", async () => {
-  const flight = (site, end) => ({ end, reply: { site } });
+  const pending = (site, end) => ({ end, reply: { site } });
   const batches = [];
-  const flights = [flight("a", 1), flight("b", 2), flight("c", 3), flight("d", 20)];
-  const traffic = new Traffic(flights, ["a", "b", "c", "d"], (starts) => {
+  const pendingTasks = [pending("a", 1), pending("b", 2), pending("c", 3), pending("d", 20)];
+  const timeline = new TaskTimeline(pendingTasks, ["a", "b", "c", "d"], (starts) => {
     batches.push(starts.map(({ site }) => site));
-    return starts.map(({ site, time }) => flight(site, time + 10));
+    return starts.map(({ site, time }) => pending(site, time + 10));
   });
   for (const expected of [1, 2, 3, 11]) {
-    const { end: time, reply } = await traffic.land();
+    const { end: time, reply } = await timeline.takeNextEnded();
     assert.equal(time, expected);
-    traffic.release(reply.site);
-    traffic.fill(4, () => 0, (site) => ({ site, time, earliestEnd: time + 5 }));
+    timeline.release(reply.site);
+    timeline.fill(4, () => 0, (site) => ({ site, time, earliestEnd: time + 5 }));
   }
   assert.deepEqual(batches, [["a", "b", "c"]]);
 });

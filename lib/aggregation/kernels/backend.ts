@@ -2,7 +2,7 @@ import { messageOf } from "../../core/errors.ts";
 import type { WeightedMean } from "../../core/server.ts";
 import type { Weights } from "../../core/tensor.ts";
 import { defaultAdapter, mayHaveHardware } from "../../gpu/adapters.ts";
-import { CpuLanes } from "./cpu_means.ts";
+import { CpuMeans } from "./cpu_means.ts";
 import { StreamingMean } from "./mean.ts";
 
 /** Where a run's means are computed. */
@@ -26,7 +26,7 @@ function cpuBackend(reason?: string): Backend {
     name: "cpu",
     description: reason ? `CPU (Wasm SIMD), because ${reason}` : "CPU (Wasm SIMD)",
     fellBack: !!reason,
-    createMean: (like) => new StreamingMean(like, new CpuLanes()),
+    createMean: (like) => new StreamingMean(like, new CpuMeans()),
     close() {},
   };
 }

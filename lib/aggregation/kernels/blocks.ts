@@ -8,7 +8,7 @@ const MS_BETWEEN_TURNS = 50;
 let lastTurn = 0;
 
 /** Lets the event loop turn if it is time to, and then throws if the run has been stopped. */
-export async function giveWay(signal: AbortSignal): Promise<void> {
+export async function yieldToEventLoop(signal: AbortSignal): Promise<void> {
   if (performance.now() - lastTurn < MS_BETWEEN_TURNS) return;
   await nextTurn();
   signal.throwIfAborted();
@@ -25,6 +25,6 @@ export async function inBlocks(
   const size = Math.ceil(BLOCK / effort);
   for (let from = 0; from < length; from += size) {
     work(from, Math.min(length, from + size));
-    await giveWay(signal);
+    await yieldToEventLoop(signal);
   }
 }

@@ -11,7 +11,7 @@
  */
 import type { NumberArray } from "../../core/tensor.ts";
 import { Kernels, padded } from "./kernels.ts";
-import type { Lane, Lanes } from "./running_mean.ts";
+import type { RunningMean, RunningMeans } from "./running_mean.ts";
 
 const MAX_DRIFT = 21;
 
@@ -21,7 +21,7 @@ const CARRY = 2 ** -20;
 /** Below this length, calling into Wasm saves too little to give up float64 for. */
 const MIN_LENGTH = 256;
 
-class CpuLane implements Lane {
+class CpuMean implements RunningMean {
   readonly #kernels: Kernels;
   readonly #length: number;
   /** Where the mean of the latest run of updates lies. */
@@ -70,26 +70,26 @@ class CpuLane implements Lane {
   }
 }
 
-export class CpuLanes implements Lanes {
+export class CpuMeans implements RunningMeans {
   #kernels: Kernels | undefined;
-  #lanes: CpuLane[] = [];
+  #runningMeans: CpuMean[] = [];
   #end = 0;
 
-  open(length: number): Lane | undefined {
+  open(length: number): RunningMean | undefined {
     if (length < MIN_LENGTH) return undefined;
     this.#kernels ??= new Kernels();
     const end = this.#end + 2 * padded(length);
     if (!this.#kernels.reserve(end)) return undefined;
-    const lane = new CpuLane(this.#kernels, this.#end, length);
-    this.#lanes.push(lane);
+    const running = new CpuMean(this.#kernels, this.#end, length);
+    this.#runningMeans.push(running);
     this.#end = end;
-    return lane;
+    return running;
   }
 
-  finish(): Promise<Map<Lane, Float32Array>> {
-    const used = this.#lanes.filter((lane) => lane.used);
-    this.#lanes = [];
+  finish(): Promise<Map<RunningMean, Float32Array>> {
+    const used = this.#runningMeans.filter((running) => running.used);
+    this.#runningMeans = [];
     this.#end = 0;
-    return Promise.resolve(new Map(used.map((lane) => [lane, lane.settle()])));
+    return Promise.resolve(new Map(used.map((running) => [running, running.settle()])));
   }
 }

@@ -1,6 +1,6 @@
 import type { WeightedMean } from "../../core/server.ts";
 import { sameShape, type Tensor, type Weights } from "../../core/tensor.ts";
-import type { Lanes } from "./running_mean.ts";
+import type { RunningMeans } from "./running_mean.ts";
 import { TensorMean } from "./tensor_mean.ts";
 import { refusal } from "./vet.ts";
 
@@ -12,15 +12,15 @@ function vetWeight(site: string, what: string, value: number): void {
 /** Adds an update in two steps, so that no tensor counts unless all of them do. */
 export class StreamingMean implements WeightedMean {
   readonly #like: () => Weights;
-  readonly #lanes: Lanes;
+  readonly #runningMeans: RunningMeans;
   #means = new Map<string, TensorMean>();
   /** The tensors of the update in hand. Reused, so that adding allocates nothing. */
   readonly #proposed: TensorMean[] = [];
   #busy = false;
 
-  constructor(like: () => Weights, lanes: Lanes) {
+  constructor(like: () => Weights, runningMeans: RunningMeans) {
     this.#like = like;
-    this.#lanes = lanes;
+    this.#runningMeans = runningMeans;
   }
 
   add(site: string, weights: Weights, weight: number, scale = weight): void | Promise<void> {
@@ -50,7 +50,7 @@ export class StreamingMean implements WeightedMean {
     const form = Object.hasOwn(model, name) ? model[name] : tensor;
     const mean = known?.dtype === form.dtype && sameShape(known.shape, form.shape)
       ? known
-      : new TensorMean(name, form, this.#lanes);
+      : new TensorMean(name, form, this.#runningMeans);
     // The result lists its tensors in the order in which they were first accepted.
     this.#means.delete(name);
     this.#means.set(name, mean);
@@ -74,7 +74,7 @@ export class StreamingMean implements WeightedMean {
     const used = [...this.#means.values()].filter((mean) => mean.used);
     this.#means = new Map();
     this.#proposed.length = 0;
-    const laneMeans = await this.#whileBusy(this.#lanes.finish());
+    const laneMeans = await this.#whileBusy(this.#runningMeans.finish());
     return Object.fromEntries(used.map((mean) => [mean.name, mean.finish(laneMeans)]));
   }
 

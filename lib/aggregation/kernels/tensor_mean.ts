@@ -7,13 +7,13 @@ import {
   isBig,
   type Tensor,
 } from "../../core/tensor.ts";
-import { type Lane, type Lanes, suitsLane } from "./running_mean.ts";
+import { type RunningMean, type RunningMeans, suitsFloat32Mean } from "./running_mean.ts";
 import { PreciseSum } from "./precise_sum.ts";
 import { type Form, refusal, vetShape, vetValues } from "./vet.ts";
 
 /**
  * The mean of one tensor in one round. Updates to a float32 or float16 tensor go to the back end's
- * lane. Other dtypes, and whatever a lane cannot take, go to a precise sum.
+ * running mean. Other dtypes, and whatever a running mean cannot take, go to a precise sum.
  */
 export class TensorMean implements Form {
   readonly name: string;
@@ -24,17 +24,17 @@ export class TensorMean implements Form {
   readonly #length: number;
   #weight = 0;
   #precise: PreciseSum | undefined;
-  readonly #lane: Lane | undefined;
+  readonly #running: RunningMean | undefined;
   #laneWeight = 0;
   #laneScale = 0;
-  #proposedToLane = false;
+  #proposedToRunningMean = false;
 
-  constructor(name: string, { dtype, shape }: Form, lanes: Lanes) {
+  constructor(name: string, { dtype, shape }: Form, runningMeans: RunningMeans) {
     this.dtype = dtype;
     this.shape = [...shape];
     this.name = name;
     this.#length = elementCount(shape);
-    if (dtype === "float32" || dtype === "float16") this.#lane = lanes.open(this.#length);
+    if (dtype === "float32" || dtype === "float16") this.#running = runningMeans.open(this.#length);
   }
 
   /** While every scale is 0, each update replaces the last, and none counts in the end. */
@@ -55,9 +55,9 @@ export class TensorMean implements Form {
     if (this.#weight + weight === Infinity || this.#laneScale + scale === Infinity) {
       throw refusal(site, `the total weight of the tensor "${this.name}" would overflow`);
     }
-    this.#proposedToLane = this.#lane !== undefined && !isBig(data) &&
-      suitsLane(this.#lane.propose(data, this.#ratio(scale)));
-    const knownToFit = this.#proposedToLane &&
+    this.#proposedToRunningMean = this.#running !== undefined && !isBig(data) &&
+      suitsFloat32Mean(this.#running.propose(data, this.#ratio(scale)));
+    const knownToFit = this.#proposedToRunningMean &&
       (this.dtype === "float32" || this.dtype === tensor.dtype);
     if (!knownToFit) vetValues(site, this.name, tensor, this);
   }
@@ -66,31 +66,31 @@ export class TensorMean implements Form {
   accept({ data }: Tensor, weight: number, scale: number): void | Promise<void> {
     this.used = true;
     this.#weight += weight;
-    if (!this.#proposedToLane || isBig(data)) {
+    if (!this.#proposedToRunningMean || isBig(data)) {
       this.#precise ??= new PreciseSum(this.#length);
       return this.#precise.add(data, weight, scale);
     }
     const ratio = this.#ratio(scale);
     this.#laneWeight += weight;
     this.#laneScale += scale;
-    return this.#lane?.accept(data, ratio);
+    return this.#running?.accept(data, ratio);
   }
 
-  finish(laneMeans: Map<Lane, Float32Array>): Tensor {
+  finish(laneMeans: Map<RunningMean, Float32Array>): Tensor {
     if (this.#weight === 0) {
       throw new RunError(
         `Cannot average the tensor "${this.name}": its updates have a total weight of zero. ` +
           "Check the clients' steps and the aggregation weights",
       );
     }
-    const data = this.#lane && laneMeans.get(this.#lane);
+    const data = this.#running && laneMeans.get(this.#running);
     if (data) this.#precise?.add(data, this.#laneWeight, this.#laneScale);
     const mean = this.#precise ? this.#precise.mean(this) : data && this.#rescale(data);
     if (mean) return mean;
     throw new RunError(`The mean of the tensor "${this.name}" does not fit in ${this.dtype}`);
   }
 
-  /** A lane averages by `scale`; the result is divided by `weight` instead. */
+  /** A running mean averages by `scale`; the result is divided by `weight` instead. */
   #rescale(data: Float32Array): Tensor | undefined {
     const { dtype, shape } = this;
     const factor = this.#laneScale / this.#laneWeight;

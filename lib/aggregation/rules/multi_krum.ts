@@ -1,4 +1,4 @@
-import { giveWay, inBlocks } from "../kernels/blocks.ts";
+import { inBlocks, yieldToEventLoop } from "../kernels/blocks.ts";
 import { shareOf } from "../kernels/share.ts";
 import { InputError } from "../../core/errors.ts";
 import type { Engine, WeightedMean } from "../../core/server.ts";
@@ -80,7 +80,7 @@ export class MultiKrum extends RobustRule {
     this.#mean ??= ctx.createMean(() => ctx.weights);
     for (const { site, weights } of candidates.filter((it) => !outliers.has(it))) {
       await this.#mean.add(site, Object.fromEntries(names.map((it) => [it, weights[it]])), 1);
-      await giveWay(ctx.signal);
+      await yieldToEventLoop(ctx.signal);
     }
     return this.#mean.finish();
   }

@@ -13,7 +13,7 @@ import type { RuntimeChoice } from "../../training/runtime/runtime.ts";
 import { openTrainer, type Trainer } from "../../training/trainer.ts";
 
 /** What the server shares under `training`. */
-export interface TrainingKit {
+export interface SharedTraining {
   program: Program;
   data: Pick<FederatedData, "train" | "partition" | "classes">;
   runtime: RuntimeChoice;
@@ -36,7 +36,7 @@ function halfFor(meta: PlainData): ClientUpdate {
 }
 
 /** The label flip of Yin et al. (2018): class y becomes K − 1 − y. */
-function flipOf({ classes }: TrainingKit["data"]): (label: number) => number {
+function flipOf({ classes }: SharedTraining["data"]): (label: number) => number {
   if (classes) return (label) => classes.length - 1 - label;
   throw new RunError("label_flip needs data with one class for each sample. Use another attack.");
 }
@@ -55,7 +55,7 @@ export class OnnxTrainer implements Executor {
   constructor(private readonly args: Args) {}
 
   async execute(task: Task, ctx: ClientEngine): Promise<TaskResult> {
-    const { program, data, runtime } = ctx.shared<TrainingKit>("training");
+    const { program, data, runtime } = ctx.shared<SharedTraining>("training");
     const { epochs, batchSize, optimizer, lr, momentum, weightDecay } = this.args;
     const rows = samplesOf(data, ctx.index);
     if (rows.length === 0) return { steps: 0 };

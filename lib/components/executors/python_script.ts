@@ -125,7 +125,7 @@ export class PythonScript implements Executor {
     const { name } = this.args;
     const status = await script.ended;
     if (ctx.signal.aborted) throw new RunError(`${name} was stopped, since the run has ended.`);
-    if (status !== 0) throw new RunError(`${name} ${await script.obituary()}`);
+    if (status !== 0) throw new RunError(`${name} ${await script.describeExit()}`);
     throw new RunError(
       `${name} exited without answering the task. It must call flare.receive() and then ` +
         "flare.send(), usually in the loop `while flare.is_running():`.",
@@ -159,7 +159,7 @@ export class PythonScript implements Executor {
           `${name} was killed, since it had not exited ${seconds} s after its last task.`,
         );
       } else if (await status !== 0 && !ctx.signal.aborted) {
-        ctx.log.warn(`After its last task, ${name} ${await script.obituary()}`);
+        ctx.log.warn(`After its last task, ${name} ${await script.describeExit()}`);
       }
     } finally {
       await this.#close(script, ctx);
@@ -171,7 +171,7 @@ export class PythonScript implements Executor {
     const command = this.args.launcher?.cleanUp;
     if (!command || ctx.signal.aborted) return;
     const cleaner = this.#start(command, ctx);
-    if (await cleaner.ended !== 0) ctx.log.warn(`clean_up_script ${await cleaner.obituary()}`);
+    if (await cleaner.ended !== 0) ctx.log.warn(`clean_up_script ${await cleaner.describeExit()}`);
     await cleaner.close();
   }
 

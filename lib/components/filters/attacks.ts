@@ -5,7 +5,7 @@ import { createRandom, normal, shuffle } from "../../core/random.ts";
 import type { Filter, Task, Update } from "../../core/task.ts";
 import { changesIn } from "./changes.ts";
 
-interface Crowd {
+interface Population {
   clients: number;
   /** How many of them attack. */
   attackers: number;
@@ -15,7 +15,7 @@ interface Crowd {
 let drawn: { seed: number; ranks: Uint32Array } | undefined;
 
 /** The first in one seeded order attack, so a larger fraction keeps those of a smaller one. */
-function isHostile({ clients, attackers }: Crowd, { seed, index }: ClientEngine): boolean {
+function isHostile({ clients, attackers }: Population, { seed, index }: ClientEngine): boolean {
   if (drawn?.seed !== seed || drawn.ranks.length !== clients) {
     const ranks = new Uint32Array(clients).map((_, rank) => rank);
     drawn = { seed, ranks: shuffle(ranks, createRandom(seed, "attackers")) };
@@ -23,7 +23,7 @@ function isHostile({ clients, attackers }: Crowd, { seed, index }: ClientEngine)
   return drawn.ranks[index] < attackers;
 }
 
-abstract class Attack<Args extends Crowd> implements Filter<ClientEngine> {
+abstract class Attack<Args extends Population> implements Filter<ClientEngine> {
   constructor(protected readonly args: Args) {}
 
   protected abstract corrupt(update: Update, ctx: ClientEngine, task: Task): void;
@@ -40,7 +40,7 @@ abstract class Attack<Args extends Crowd> implements Filter<ClientEngine> {
 }
 
 /** Sends −scale · Δ in place of the change Δ. */
-export class SignFlip extends Attack<Crowd & { scale: number }> {
+export class SignFlip extends Attack<Population & { scale: number }> {
   protected corrupt(update: Update, ctx: ClientEngine, task: Task): void {
     const { scale } = this.args;
     for (const { values, base } of changesIn(update, task, ctx)) {
@@ -53,7 +53,7 @@ export class SignFlip extends Attack<Crowd & { scale: number }> {
 }
 
 /** Sends Gaussian noise in place of the change. */
-export class Noise extends Attack<Crowd & { deviation: number }> {
+export class Noise extends Attack<Population & { deviation: number }> {
   protected corrupt(update: Update, ctx: ClientEngine, task: Task): void {
     for (const { values, base } of changesIn(update, task, ctx)) {
       for (let i = 0; i < values.length; i++) {
@@ -64,7 +64,7 @@ export class Noise extends Attack<Crowd & { deviation: number }> {
 }
 
 /** Has the executor train on wrong labels, which only it can do. */
-export class LabelFlip extends Attack<Crowd> {
+export class LabelFlip extends Attack<Population> {
   onEvent(event: ClientEvent, ctx: ClientEngine): void {
     if (event === "START_RUN" && isHostile(this.args, ctx)) ctx.state.flipLabels = true;
   }

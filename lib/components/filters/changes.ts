@@ -10,7 +10,7 @@ import {
   type Tensor,
   type Weights,
 } from "../../core/tensor.ts";
-import type { TrainingKit } from "../executors/onnx_trainer.ts";
+import type { SharedTraining } from "../executors/onnx_trainer.ts";
 
 /** One tensor on its way. Its change is `values[i] - (base?.[i] ?? 0)`. */
 export interface Change {
@@ -27,7 +27,7 @@ export interface Change {
 /** The model's statistics, if the job has `covey.Training`. */
 function statisticsOf(ctx: ClientContext): string[] | undefined {
   try {
-    return ctx.shared<TrainingKit>("training").program.statistics;
+    return ctx.shared<SharedTraining>("training").program.statistics;
   } catch {
     return undefined;
   }

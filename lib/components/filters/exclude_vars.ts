@@ -1,6 +1,6 @@
 import { listNames } from "../../core/suggest.ts";
 import type { Context, WeightsKind } from "../../core/task.ts";
-import { type Parcel, WeightsFilter } from "./weights_filter.ts";
+import { type Payload, WeightsFilter } from "./weights_filter.ts";
 
 interface Args {
   /** Exact names, or a regular expression that may match anywhere in a name. */
@@ -17,7 +17,7 @@ export class ExcludeVars extends WeightsFilter {
     this.#exclude = typeof exclude === "string" ? new RegExp(exclude) : exclude;
   }
 
-  protected change({ weights }: Parcel, ctx: Context): void {
+  protected change({ weights }: Payload, ctx: Context): void {
     const exclude = this.#exclude;
     const names = Object.keys(weights);
     const excluded = names.filter((name) =>

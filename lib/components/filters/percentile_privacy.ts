@@ -8,7 +8,7 @@ import {
   zeros,
 } from "../../core/tensor.ts";
 import { orderStatistic } from "../../aggregation/kernels/order_statistic.ts";
-import { type Parcel, requireFinite, WeightsFilter } from "./weights_filter.ts";
+import { type Payload, requireFinite, WeightsFilter } from "./weights_filter.ts";
 
 interface Args {
   /** From 0 to 100. */
@@ -75,7 +75,7 @@ export class PercentilePrivacy extends WeightsFilter {
     super(args.kinds);
   }
 
-  protected change({ weights, steps }: Parcel): void {
+  protected change({ weights, steps }: Payload): void {
     requireFinite(weights, "PercentilePrivacy");
     const scaled: Weights = Object.fromEntries(
       Object.entries(weights).map(([name, tensor]) => [name, perStep(tensor, steps)]),

@@ -2,7 +2,7 @@ import { type Random, shuffle } from "../../core/random.ts";
 import type { Context, WeightsKind } from "../../core/task.ts";
 import { fromNumbers, isFloat, numbersOf, type Tensor } from "../../core/tensor.ts";
 import { orderStatistic } from "../../aggregation/kernels/order_statistic.ts";
-import { type Parcel, requireFinite, WeightsFilter } from "./weights_filter.ts";
+import { type Payload, requireFinite, WeightsFilter } from "./weights_filter.ts";
 
 interface Args {
   /** The share of the values that is drawn for release. */
@@ -80,12 +80,12 @@ export class SVTPrivacy extends WeightsFilter {
     super(args.kinds);
   }
 
-  protected change(parcel: Parcel, ctx: Context): void {
-    const { weights, steps } = parcel;
+  protected change(payload: Payload, ctx: Context): void {
+    const { weights, steps } = payload;
     requireFinite(weights, "SVTPrivacy");
     const names = Object.keys(weights).sort();
     const values = clipped(names.map((name) => weights[name]), steps, this.args.gamma);
-    const released = this.#release(values, parcel, ctx);
+    const released = this.#release(values, payload, ctx);
     let start = 0;
     for (const name of names) {
       const tensor = weights[name];
@@ -96,7 +96,7 @@ export class SVTPrivacy extends WeightsFilter {
     }
   }
 
-  #release(values: Float64Array, parcel: Parcel, ctx: Context): Float64Array {
+  #release(values: Float64Array, payload: Payload, ctx: Context): Float64Array {
     const { fraction, epsilon, noiseVar, gamma, tau, replace } = this.args;
     const { random } = ctx;
     const released = new Float64Array(values.length);
@@ -116,9 +116,9 @@ export class SVTPrivacy extends WeightsFilter {
     for (let draw = 0; draw < count; draw++) {
       const index = accepted[replace ? Math.floor(random() * accepted.length) : draw];
       const noise = laplace(2 * gamma * count / epsilonRelease, random);
-      released[index] = (values[index] + noise) * parcel.steps;
+      released[index] = (values[index] + noise) * payload.steps;
     }
-    account(parcel, ctx, {
+    account(payload, ctx, {
       epsilon_total: epsilon + epsilonRelease,
       epsilon_threshold: epsilonThreshold,
       epsilon_query: epsilonQuery,
@@ -132,7 +132,7 @@ export class SVTPrivacy extends WeightsFilter {
 
 /** Adds a call's budget to its stream's total, and reports both under NVFlare's keys. */
 function account(
-  { weights, meta, round, stream }: Parcel,
+  { weights, meta, round, stream }: Payload,
   ctx: Context,
   budget: Record<string, number>,
 ): void {

@@ -4,7 +4,7 @@ import { firstNonFinite, type Weights } from "../../core/tensor.ts";
 import { isEmpty } from "../workflows/model.ts";
 
 /** A task or a result on its way. Changes to `weights` and `meta` are made in place. */
-export interface Parcel {
+export interface Payload {
   weights: Weights;
   meta: PlainData;
   /** The result's steps, which privacy settings are relative to. 1 for a task. */
@@ -35,7 +35,7 @@ export function requireFinite(weights: Weights, filter: string): void {
 export abstract class WeightsFilter implements Filter {
   constructor(private readonly kinds: readonly WeightsKind[]) {}
 
-  protected abstract change(parcel: Parcel, ctx: Context): void;
+  protected abstract change(payload: Payload, ctx: Context): void;
 
   filterTask(task: Task, ctx: Context, site: string): void {
     if (!this.#takes(task, "WEIGHTS")) return;

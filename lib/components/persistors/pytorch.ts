@@ -69,7 +69,7 @@ export class PyTorchPersistor implements Persistor {
       const source = [model && `the class ${model.path}`, checkpoint].filter(Boolean).join(" and ");
       const reason = signal.aborted
         ? `did not finish within ${BUILDING_SECONDS} s.`
-        : await builder.obituary();
+        : await builder.describeExit();
       throw new InputError(
         `Cannot make the first model from ${source}. Check the model in the server's config. ` +
           `Python ${reason}`,

@@ -15,7 +15,7 @@ import {
 import { batches } from "../../data/batches.ts";
 import { loadFederatedData } from "../../data/federated.ts";
 import { type FederatedData, labelCounts } from "../../data/samples.ts";
-import type { TrainingKit } from "../executors/onnx_trainer.ts";
+import type { SharedTraining } from "../executors/onnx_trainer.ts";
 import { writeAtomic } from "../../formats/files.ts";
 import { readWeights } from "../../formats/tensors/weights_file.ts";
 import type { Loss } from "../../training/loss.ts";
@@ -110,7 +110,7 @@ export class Training implements Persistor, Trained {
       missingHint,
     });
     const { test: _, ...data } = this.#data;
-    share("training", { program: model.program, data, runtime } satisfies TrainingKit);
+    share("training", { program: model.program, data, runtime } satisfies SharedTraining);
   }
 
   load(ctx: Engine): Promise<Weights> {

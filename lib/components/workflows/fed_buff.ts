@@ -1,4 +1,4 @@
-import { giveWay } from "../../aggregation/kernels/blocks.ts";
+import { yieldToEventLoop } from "../../aggregation/kernels/blocks.ts";
 import { requireMemory } from "../../aggregation/kernels/memory.ts";
 import { vetAgainstModel } from "../../aggregation/kernels/vet_names.ts";
 import type { ScheduledAggregator } from "../../aggregation/rules/schedule.ts";
@@ -10,7 +10,7 @@ import { createRandom } from "../../core/random.ts";
 import type { Engine, Persistor, PrepareContext, Reply, Workflow } from "../../core/server.ts";
 import type { Update } from "../../core/task.ts";
 import { byteSize, mapWeights, type Weights } from "../../core/tensor.ts";
-import { type Flight, type Start, Traffic } from "./pending_tasks.ts";
+import { type PendingTask, type Start, TaskTimeline } from "./pending_tasks.ts";
 import { advanceModel, isEmpty, knownModel, loadModel } from "./model.ts";
 
 interface Args {
@@ -90,7 +90,7 @@ export class FedBuff implements Workflow {
   /** A client that brings no update rests until the next round, so every round comes to an end. */
   async #fillBuffer(ctx: Engine): Promise<void> {
     const { concurrency, bufferSize, timeout = Infinity } = this.args;
-    const traffic = new Traffic(
+    const timeline = new TaskTimeline(
       ctx.state.fedBuffFlights ??= [],
       ctx.clients,
       (it) => this.#run(it, ctx),
@@ -101,21 +101,21 @@ export class FedBuff implements Workflow {
       { site, time, earliestEnd: time + Math.min(ctx.leastSeconds(site), timeout) }
     );
 
-    traffic.fill(concurrency, random, start);
-    for (let flight; (flight = await traffic.land());) {
-      await giveWay(ctx.signal);
-      time = Math.max(time, flight.end);
+    timeline.fill(concurrency, random, start);
+    for (let pending; (pending = await timeline.takeNextEnded());) {
+      await yieldToEventLoop(ctx.signal);
+      time = Math.max(time, pending.end);
       await ctx.sleep(Math.max(0, time - ctx.now));
-      if (await this.#receive(flight, ctx)) {
-        staleness += ctx.round - flight.round;
+      if (await this.#receive(pending, ctx)) {
+        staleness += ctx.round - pending.round;
         if (++buffered === bufferSize) break;
-        traffic.release(flight.reply.site);
+        timeline.release(pending.reply.site);
       }
       // What ends at the same moment comes first, since it may complete a newer model.
-      if (!traffic.endsBy(time)) traffic.fill(concurrency, random, start);
+      if (!timeline.endsBy(time)) timeline.fill(concurrency, random, start);
     }
     // These were sent the model that is about to be replaced.
-    await traffic.runStarted();
+    await timeline.runStarted();
     if (buffered === 0) return;
     ctx.metric("staleness", staleness / buffered);
     if (buffered < bufferSize) {
@@ -123,31 +123,31 @@ export class FedBuff implements Workflow {
     }
   }
 
-  async #run(starts: Start[], ctx: Engine): Promise<Flight[]> {
-    const flights: Flight[] = [];
+  async #run(starts: Start[], ctx: Engine): Promise<PendingTask[]> {
+    const pendingTasks: PendingTask[] = [];
     await ctx.dispatch({ name: this.args.task }, starts.map(({ site }) => site), (reply) => {
-      flights.push(this.#toFlight(reply, starts[flights.length], ctx));
+      pendingTasks.push(this.#toPendingTask(reply, starts[pendingTasks.length], ctx));
     });
-    return flights;
+    return pendingTasks;
   }
 
-  #toFlight(whole: Reply, { time, earliestEnd }: Start, ctx: Engine): Flight {
+  #toPendingTask(whole: Reply, { time, earliestEnd }: Start, ctx: Engine): PendingTask {
     const { timeout = Infinity } = this.args;
     const { task: _, error, update, ...reply } = whole;
-    const flight = { end: time + Math.min(reply.seconds, timeout), round: ctx.round, reply };
+    const pending = { end: time + Math.min(reply.seconds, timeout), round: ctx.round, reply };
     if (reply.seconds === Infinity) {
       // With no deadline to wait for, a dropout is noticed at once rather than never.
-      return { ...flight, end: timeout < Infinity ? flight.end : earliestEnd, as: "dropped" };
+      return { ...pending, end: timeout < Infinity ? pending.end : earliestEnd, as: "dropped" };
     }
     if (reply.seconds > timeout) {
       if (error) ctx.log.warn(`${reply.site} failed after its deadline. ${error.message}`);
-      return { ...flight, as: "late" };
+      return { ...pending, as: "late" };
     }
-    if (!update) return { ...flight, as: this.#skip(reply.site, error!, ctx) };
+    if (!update) return { ...pending, as: this.#skip(reply.site, error!, ctx) };
     try {
       vetAgainstModel(reply.site, update.weights, ctx.weights);
     } catch (error) {
-      return { ...flight, as: this.#skipRefused(reply.site, error, ctx) };
+      return { ...pending, as: this.#skipRefused(reply.site, error, ctx) };
     }
     const [trained, measured] = this.#split(update.weights, ctx);
     const weights = update.kind === "WEIGHTS"
@@ -156,10 +156,10 @@ export class FedBuff implements Workflow {
         ...trained,
         ...mapWeights(measured, (it, name) => addScaled(ctx.weights[name], it, 1)),
       };
-    return { ...flight, as: "counted", reply: { ...reply, update: { ...update, weights } } };
+    return { ...pending, as: "counted", reply: { ...reply, update: { ...update, weights } } };
   }
 
-  /** The trained tensors, which a flight holds as changes, and the others, which it holds whole. */
+  /** The trained tensors, which a pending task holds as changes, and the others, which it holds whole. */
   #split(weights: Weights, ctx: Engine): [trained: Weights, measured: Weights] {
     const names = new Set(trainableIn(ctx.weights, knownModel(this.args.persistor)));
     const parts: [Weights, Weights] = [{}, {}];
@@ -167,8 +167,8 @@ export class FedBuff implements Workflow {
     return parts;
   }
 
-  /** Records a flight that has ended, and tells whether it added to the buffer. */
-  async #receive({ reply, round, as }: Flight, ctx: Engine): Promise<boolean> {
+  /** Records a pending task that has ended, and tells whether it added to the buffer. */
+  async #receive({ reply, round, as }: PendingTask, ctx: Engine): Promise<boolean> {
     const { task: name, numRounds, aggregator, lr, stalenessExponent } = this.args;
     const { update } = reply;
     const useful = !!update && !isEmpty(update.weights);

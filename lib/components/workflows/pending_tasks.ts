@@ -3,7 +3,7 @@ import type { Random } from "../../core/random.ts";
 import type { Attendance, Reply } from "../../core/server.ts";
 
 /** A task that has been run, but whose end the simulated clock has not reached. Plain data. */
-export interface Flight {
+export interface PendingTask {
   /** When the server learns how it went. */
   end: number;
   /** The round in which it was sent. */
@@ -21,29 +21,29 @@ export interface Start {
 }
 
 /**
- * One round's traffic. A task's duration is known only once it has run, and the next event may
- * depend on it. So tasks are gathered for as long as some flight is sure to end before any of them,
+ * One round's tasks. A task's duration is known only once it has run, and the next event may
+ * depend on it. So tasks are gathered for as long as some pending task is sure to end before any of them,
  * and then run together.
  */
-export class Traffic {
+export class TaskTimeline {
   readonly #idle: string[];
   #starts: Start[] = [];
   #earliestEnd = Infinity;
 
-  /** `flights` is in order of ending, and is changed in place. */
+  /** `pending tasks` is in order of ending, and is changed in place. */
   constructor(
-    private readonly flights: Flight[],
+    private readonly pendingTasks: PendingTask[],
     clients: readonly string[],
-    private readonly run: (starts: Start[]) => Promise<Flight[]>,
+    private readonly run: (starts: Start[]) => Promise<PendingTask[]>,
   ) {
-    const busy = new Set(flights.map(({ reply }) => reply.site));
+    const busy = new Set(pendingTasks.map(({ reply }) => reply.site));
     this.#idle = clients.filter((site) => !busy.has(site));
   }
 
   /** Starts idle clients, drawn at random, until `concurrency` are busy or none is idle. */
   fill(concurrency: number, random: Random, start: (site: string) => Start): void {
     const idle = this.#idle;
-    while (this.flights.length + this.#starts.length < concurrency && idle.length > 0) {
+    while (this.pendingTasks.length + this.#starts.length < concurrency && idle.length > 0) {
       const index = Math.floor(random() * idle.length);
       const next = start(idle[index]);
       idle[index] = idle[idle.length - 1];
@@ -58,21 +58,21 @@ export class Traffic {
     this.#idle.push(site);
   }
 
-  /** Whether a flight ends at `time`, or has ended. */
+  /** Whether a pending task ends at `time`, or has ended. */
   endsBy(time: number): boolean {
-    return this.flights[0]?.end <= time;
+    return this.pendingTasks[0]?.end <= time;
   }
 
-  /** Takes out the flight that ends first. Of equals, it is the one that was sent first. */
-  async land(): Promise<Flight | undefined> {
+  /** Takes out the pending task that ends first. Of equals, it is the one that was sent first. */
+  async takeNextEnded(): Promise<PendingTask | undefined> {
     if (!this.endsBy(this.#earliestEnd)) await this.runStarted();
-    return this.flights.shift();
+    return this.pendingTasks.shift();
   }
 
   async runStarted(): Promise<void> {
     if (this.#starts.length === 0) return;
-    for (const flight of await this.run(this.#starts)) this.flights.push(flight);
-    this.flights.sort((a, b) => a.end - b.end);
+    for (const pending of await this.run(this.#starts)) this.pendingTasks.push(pending);
+    this.pendingTasks.sort((a, b) => a.end - b.end);
     [this.#starts, this.#earliestEnd] = [[], Infinity];
   }
 }

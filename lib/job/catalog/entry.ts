@@ -47,6 +47,6 @@ export interface Entry {
   side?: "server" | "client";
   /** Why its clients cannot run on another machine, if they cannot. */
   localOnly?: string;
-  /** Checks the job's `args` and maps them to a recipe, or to none if they switch it off. Use `z.strictObject`. */
+  /** Checks the job's `args` and maps them to a part, or to none if they switch it off. Use `z.strictObject`. */
   args(tools: Tools): z.ZodType<Part | undefined>;
 }

@@ -78,7 +78,7 @@ const AGGREGATOR: Entry = {
     }),
 };
 
-type Recipe = (crowd: { clients: number; attackers: number }) => Part;
+type Recipe = (population: { clients: number; attackers: number }) => Part;
 
 const ATTACKS: Record<string, Choice<Recipe>> = {
   sign_flip: {
@@ -86,8 +86,11 @@ const ATTACKS: Record<string, Choice<Recipe>> = {
     numbers: 1,
     make: (scale = 1) =>
       scale > 0
-        ? (crowd) =>
-          part<typeof SignFlip>("components/filters/attacks.ts", "SignFlip", { ...crowd, scale })
+        ? (population) =>
+          part<typeof SignFlip>("components/filters/attacks.ts", "SignFlip", {
+            ...population,
+            scale,
+          })
         : undefined,
   },
   noise: {
@@ -95,14 +98,14 @@ const ATTACKS: Record<string, Choice<Recipe>> = {
     numbers: 1,
     make: (deviation = 1) =>
       deviation > 0
-        ? (crowd) =>
-          part<typeof Noise>("components/filters/attacks.ts", "Noise", { ...crowd, deviation })
+        ? (population) =>
+          part<typeof Noise>("components/filters/attacks.ts", "Noise", { ...population, deviation })
         : undefined,
   },
   label_flip: {
     usage: "label_flip",
-    make: () => (crowd) =>
-      part<typeof LabelFlip>("components/filters/attacks.ts", "LabelFlip", crowd),
+    make: () => (population) =>
+      part<typeof LabelFlip>("components/filters/attacks.ts", "LabelFlip", population),
   },
 };
 

@@ -197,7 +197,7 @@ function launcherExecutor(format: Format, ...paths: string[]): Entry {
 }
 
 /** A piece of NVFlare's plumbing, whose work Covey does without being asked. */
-function plumbing(reason: string, ...paths: string[]): Entry[] {
+function transportComponent(reason: string, ...paths: string[]): Entry[] {
   return paths.map((path) => ({
     paths: [path],
     kinds: ["component"],
@@ -222,15 +222,15 @@ export const NVFLARE_PYTHON: Entry[] = [
   ),
   launcherExecutor("pytorch", `${PT}.client_api_launcher_executor.PTClientAPILauncherExecutor`),
   ...NVFLARE_PYTORCH,
-  ...plumbing("no executor names it as its launcher_id", LAUNCHER),
-  ...plumbing(
+  ...transportComponent("no executor names it as its launcher_id", LAUNCHER),
+  ...transportComponent(
     "scripts and their metrics reach Covey on a channel of its own",
     "nvflare.fuel.utils.pipe.cell_pipe.CellPipe",
     "nvflare.fuel.utils.pipe.file_pipe.FilePipe",
     `${AC}.widgets.metric_relay.MetricRelay`,
     `${AC}.widgets.external_configurator.ExternalConfigurator`,
   ),
-  ...plumbing(
+  ...transportComponent(
     "every site's log is in the workspace",
     `${AC}.logging.job_log_streamer.JobLogStreamer`,
     `${AC}.logging.job_log_receiver.JobLogReceiver`,

@@ -119,7 +119,7 @@ export class Broker {
    * Makes a request, and makes it again if a broker's restart swallowed it: so it must be harmless to
    * repeat. Its signal is aborted when an attempt is given up.
    */
-  async insist<T>(request: (signal: AbortSignal) => Promise<T>): Promise<T> {
+  async retry<T>(request: (signal: AbortSignal) => Promise<T>): Promise<T> {
     for (let tries = 1;;) {
       if (!this.connected) await this.#back.promise;
       if (this.nc.isClosed()) throw new errors.ClosedConnectionError();

@@ -4,24 +4,24 @@ import type { Broker } from "./broker.ts";
 import type { Label, Names } from "./protocol.ts";
 import { hasExpired, isGone, prolongRun, renewConsumers } from "./streams.ts";
 
-const LOOK_MS = 250;
+const CHECK_MS = 250;
 /** A worker takes a moment to join a run, which is no reason for a warning. */
-const PATIENT_LOOKS = 8;
+const CHECKS_BEFORE_WARNING = 8;
 /** Until a worker is seen, there should be tasks enough for a whole machine that joins. */
 const FIRST_CAPACITY = 8;
 
-export interface Watched {
-  /** The number of the oldest ticket that the broker has taken, and that has no answer yet. */
+export interface MonitoredRun {
+  /** The number of the oldest task message that the broker has taken, and that has no answer yet. */
   awaited(): number | undefined;
   /** The queues have new consumers. */
   renewed(): Promise<void>;
   /** Tasks have been waiting for a while, and there is no worker. It is called until one comes. */
-  starved(first: boolean): void;
+  noWorkers(first: boolean): void;
   warn(message: string): void;
   fail(error: unknown): void;
 }
 
-export class Lookout {
+export class BrokerMonitor {
   /** How many tasks the workers hold or are asking for. */
   capacity = FIRST_CAPACITY;
   readonly #born = performance.now();
@@ -29,9 +29,9 @@ export class Lookout {
   /** The server's id, which is new after a restart. */
   #server?: string;
   #lastSlots = 0;
-  #emptyLooks = 0;
+  #emptyChecks = 0;
   #awaited?: number;
-  #idleLooks = 0;
+  #idleChecks = 0;
   #timer?: ReturnType<typeof setTimeout>;
   #outage?: ReturnType<typeof setTimeout>;
   #stopped = false;
@@ -42,7 +42,7 @@ export class Lookout {
     private readonly names: Names,
     private readonly label: Label,
     private readonly expireMs: number,
-    private readonly run: Watched,
+    private readonly run: MonitoredRun,
   ) {
     this.#server = broker.nc.info?.server_id;
     broker.onLink = (up) => this.#onLink(up);
@@ -77,7 +77,7 @@ export class Lookout {
     );
   }
 
-  async #look(): Promise<void> {
+  async #check(): Promise<void> {
     const { broker, names, run } = this;
     if (performance.now() - this.#prolonged > this.expireMs / 4) await this.prolong();
     const server = broker.nc.info?.server_id;
@@ -88,25 +88,27 @@ export class Lookout {
     }
     const info = await broker.jsm.consumers.info(names.tasks, names.tasks);
     const slots = info.num_waiting + info.num_ack_pending;
-    // A thread between two tasks is in neither count. The one more is a task ready for the next.
+    // A thread between two tasks is in neither count. Add 1, so that a task is already queued when a thread finishes.
     if (slots > 0) this.capacity = Math.max(slots, this.#lastSlots) + 1;
     this.#lastSlots = slots;
     // The tasks of a worker that has died stay pending, so that count proves nothing.
     const served = info.num_waiting > 0 || run.awaited() === undefined ||
       await broker.probe(names.workers) === "answered";
-    this.#idleLooks = served ? 0 : this.#idleLooks + 1;
-    if (this.#idleLooks >= PATIENT_LOOKS) run.starved(this.#idleLooks === PATIENT_LOOKS);
+    this.#idleChecks = served ? 0 : this.#idleChecks + 1;
+    if (this.#idleChecks >= CHECKS_BEFORE_WARNING) {
+      run.noWorkers(this.#idleChecks === CHECKS_BEFORE_WARNING);
+    }
     await this.#checkNoneLost(info.num_pending + info.num_ack_pending);
   }
 
-  /** A ticket is in one queue or its report in the other, unless the broker has lost a write. */
-  async #checkNoneLost(tickets: number): Promise<void> {
+  /** A task message is in one queue or its result message in the other, unless the broker has lost a write. */
+  async #checkNoneLost(taskMessages: number): Promise<void> {
     const awaited = this.run.awaited();
-    const empty = tickets === 0 && awaited !== undefined && awaited === this.#awaited &&
+    const empty = taskMessages === 0 && awaited !== undefined && awaited === this.#awaited &&
       (await this.broker.jsm.streams.info(this.names.reports)).state.messages === 0;
     this.#awaited = awaited;
-    this.#emptyLooks = empty ? this.#emptyLooks + 1 : 0;
-    if (this.#emptyLooks < PATIENT_LOOKS) return;
+    this.#emptyChecks = empty ? this.#emptyChecks + 1 : 0;
+    if (this.#emptyChecks < CHECKS_BEFORE_WARNING) return;
     throw new RunError(
       `The NATS server at ${this.broker.address} has lost a task. Go on with --resume.`,
     );
@@ -115,8 +117,8 @@ export class Lookout {
   /** Looks now, and then again and again. */
   async watch(): Promise<void> {
     try {
-      await this.broker.insist(() => this.#look());
-      if (!this.#stopped) this.#timer = setTimeout(() => this.watch(), LOOK_MS);
+      await this.broker.retry(() => this.#check());
+      if (!this.#stopped) this.#timer = setTimeout(() => this.watch(), CHECK_MS);
     } catch (error) {
       this.run.fail(isGone(error) ? this.#lost() : error);
     }

@@ -13,11 +13,11 @@ const CACHE = "covey-cache";
 const HASH = /^[\da-f]{64}$/;
 
 /** An empty folder for one run. Disposing removes it. */
-export interface Room extends Disposable {
+export interface WorkFolder extends Disposable {
   path: string;
 }
 
-function tryRoom(path: string): Room | undefined {
+function tryWorkFolder(path: string): WorkFolder | undefined {
   const lock = Deno.openSync(`${path}.lock`, { write: true, create: true });
   if (!lock.tryLockSync(true)) return void lock.close();
   return {
@@ -30,20 +30,20 @@ function tryRoom(path: string): Room | undefined {
 }
 
 /**
- * Takes the first free room, after clearing those that killed workers left. Names are reused because
+ * Takes the first free work folder, after clearing those that killed workers left. Names are reused because
  * Deno keeps a compiled copy of each module for each path that it has had.
  */
-export function claimRoom(folder: string): Room {
+export function claimWorkFolder(folder: string): WorkFolder {
   try {
     Deno.mkdirSync(join(folder, CACHE), { recursive: true, mode: 0o700 });
     for (const { name } of [...Deno.readDirSync(folder)]) {
-      if (/^covey-run-\d+$/.test(name)) tryRoom(join(folder, name))?.[Symbol.dispose]();
+      if (/^covey-run-\d+$/.test(name)) tryWorkFolder(join(folder, name))?.[Symbol.dispose]();
     }
     for (let number = 1;; number++) {
-      const room = tryRoom(join(folder, `covey-run-${number}`));
-      if (!room) continue;
-      Deno.mkdirSync(room.path, { recursive: true, mode: 0o700 });
-      return room;
+      const workFolder = tryWorkFolder(join(folder, `covey-run-${number}`));
+      if (!workFolder) continue;
+      Deno.mkdirSync(workFolder.path, { recursive: true, mode: 0o700 });
+      return workFolder;
     }
   } catch (error) {
     throw new InputError(
@@ -58,8 +58,12 @@ export class Cache {
   readonly bytes = { cached: 0, fetched: 0 };
   readonly #root: string;
 
-  /** Pieces are written in `room` first, so that a killed worker leaves no half of one. */
-  constructor(folder: string, private readonly room: string, private readonly maxBytes: number) {
+  /** Pieces are written in `workFolder` first, so that a killed worker leaves no half of one. */
+  constructor(
+    folder: string,
+    private readonly workFolder: string,
+    private readonly maxBytes: number,
+  ) {
     this.#root = join(folder, CACHE);
   }
 
@@ -77,7 +81,7 @@ export class Cache {
     if (hashOf([bytes]) !== hash) throw new RunError(`The object ${hash} arrived damaged.`);
     this.bytes.fetched += bytes.length;
     if (bytes.length > this.maxBytes) return bytes;
-    const partial = join(this.room, crypto.randomUUID());
+    const partial = join(this.workFolder, crypto.randomUUID());
     try {
       await Deno.writeFile(partial, bytes);
       await Deno.rename(partial, join(this.#root, hash));

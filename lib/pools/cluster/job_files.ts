@@ -14,7 +14,7 @@ import { replaceStrings } from "./paths.ts";
 import { readTree, type Tree } from "./trees.ts";
 
 /** What a cluster must know of a job beyond its `Setup`. */
-export interface Cargo {
+export interface JobFiles {
   /** The folder of each of `Setup.apps`, absolute. */
   folders: string[];
   /** The files and folders that the job names as inputs, absolute. */
@@ -81,7 +81,7 @@ function namedPaths({ apps }: Setup): Set<string> {
 }
 
 async function gather(
-  { folders, inputs }: Cargo,
+  { folders, inputs }: JobFiles,
   setup: Setup,
   secrets: string[],
   warn: (message: string) => void,
@@ -115,7 +115,7 @@ async function gather(
  * The app folders and inputs that the clients' components are in or name. Built-in components get
  * their data through `Pool.share`, so a job of those sends no file. `secrets` are never sent.
  */
-export async function packCargo(...args: Parameters<typeof gather>): Promise<Place[]> {
+export async function packJobFiles(...args: Parameters<typeof gather>): Promise<Place[]> {
   try {
     return await gather(...args);
   } catch (error) {

@@ -29,7 +29,7 @@ export function splitUrl(url: string): { address: string; userinfo?: string }[] 
   });
 }
 
-/** The address without any user, password or token, fit for logs and reports. */
+/** The address without any user, password or token, fit for logs and result messages. */
 export function publicUrl(url: string): string {
   return splitUrl(url).map(({ address }) => address).join(",");
 }

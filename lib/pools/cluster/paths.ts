@@ -1,4 +1,4 @@
-/** Turns one machine's paths into another's, wherever they occur in plain data. */
+/** Clients' tasks one machine's paths into another's, wherever they occur in plain data. */
 import { Buffer } from "node:buffer";
 import { decodePlain, encodePlain } from "../../formats/plain.ts";
 

@@ -8,12 +8,12 @@ import type { LogEntry } from "../../core/log.ts";
 import { isBuiltin } from "../../core/part.ts";
 import type { ConsumerMessages } from "../../deps/nats.ts";
 import { plainChunks } from "../../formats/plain.ts";
-import type { Batch, Outcome, Pool, PoolEvents, Setup } from "../pool.ts";
+import type { EncodedResult, Pool, PoolEvents, Setup, TaskBatch } from "../pool.ts";
 import { WorkerPool } from "../workers.ts";
 import { Broker, PULSE_MS } from "./broker.ts";
-import { cannotMove, type Cargo, packCargo, type Place } from "./job_files.ts";
-import { Desk } from "./task_queue.ts";
-import { Lookout } from "./broker_monitor.ts";
+import { cannotMove, type JobFiles, packJobFiles, type Place } from "./job_files.ts";
+import { TaskQueue } from "./task_queue.ts";
+import { BrokerMonitor } from "./broker_monitor.ts";
 import type { NatsOptions } from "./options.ts";
 import { type Label, MANIFEST, type Manifest, Names, PROTOCOL } from "./protocol.ts";
 import { hashOf, Store } from "./store.ts";
@@ -21,7 +21,7 @@ import { createRun, type Listing, removeRun, surveyRuns } from "./streams.ts";
 
 /** How long removing the run may hold up the end. What is left expires. */
 const CLOSING_MS = 5000;
-/** Reports that the client may hold in memory, of at most 1 MiB each. */
+/** Result messages that the client may hold in memory, of at most 1 MiB each. */
 const REPORTS_AHEAD = 32;
 
 function milliseconds(seconds: number, least: number, flag: string): number {
@@ -33,8 +33,8 @@ function milliseconds(seconds: number, least: number, flag: string): number {
 interface Session {
   broker: Broker;
   store: Store;
-  desk: Desk;
-  lookout: Lookout;
+  taskQueue: TaskQueue;
+  monitor: BrokerMonitor;
 }
 
 class ClusterPool implements Pool {
@@ -56,7 +56,7 @@ class ClusterPool implements Pool {
 
   constructor(
     private readonly nats: NatsOptions,
-    private readonly cargo: Cargo,
+    private readonly jobFiles: JobFiles,
     private readonly setup: Setup,
     private readonly events: PoolEvents,
   ) {
@@ -72,7 +72,7 @@ class ClusterPool implements Pool {
   readonly elastic = true;
 
   get capacity(): number {
-    return this.#session?.lookout.capacity ?? 1;
+    return this.#session?.monitor.capacity ?? 1;
   }
 
   #log(level: LogEntry["level"], message: string): void {
@@ -95,14 +95,14 @@ class ClusterPool implements Pool {
   async start(): Promise<void> {
     const { nats: { creds, tlsKey }, setup } = this;
     if (![...partsIn(setup.apps.map((app) => app.parts))].every(isBuiltin)) {
-      const seating = { seats: [{ resident: false, gpuIds: [] }], pinned: false };
-      this.#trial = new WorkerPool(setup, seating, this.events);
+      const assignment = { slots: [{ resident: false, gpuIds: [] }], pinned: false };
+      this.#trial = new WorkerPool(setup, assignment, this.events);
       await this.#trial.start();
       await this.#trial.close();
       this.#trial = undefined;
     }
     const secrets = [creds, tlsKey].filter((path) => path !== undefined);
-    const places = await packCargo(this.cargo, setup, secrets, this.#warn);
+    const places = await packJobFiles(this.jobFiles, setup, secrets, this.#warn);
     if (this.#closed) return;
     try {
       const session = await (this.#opening = this.#open());
@@ -119,7 +119,7 @@ class ClusterPool implements Pool {
     const runs = await surveyRuns(broker);
     this.#forerunners = runs.filter(({ label }) => label.home === this.#label.home);
     const store = await Store.open(broker, names);
-    const desk = new Desk({
+    const taskQueue = new TaskQueue({
       store,
       names,
       workspace: this.setup.workspace,
@@ -127,16 +127,16 @@ class ClusterPool implements Pool {
       log: this.events.log,
       fail: this.#fail,
     });
-    const lookout = new Lookout(broker, names, this.#label, this.#expireMs, {
-      awaited: () => desk.awaited,
-      renewed: () => this.#readReports(broker, desk),
-      starved: (first) => this.#starved(first),
+    const monitor = new BrokerMonitor(broker, names, this.#label, this.#expireMs, {
+      awaited: () => taskQueue.awaited,
+      renewed: () => this.#readReports(broker, taskQueue),
+      noWorkers: (first) => this.#starved(first),
       warn: this.#warn,
       fail: this.#fail,
     });
-    this.#session = { broker, store, desk, lookout };
+    this.#session = { broker, store, taskQueue, monitor };
     await createRun(broker, names, this.#label, this.#expireMs);
-    await lookout.watch();
+    await monitor.watch();
     return this.#session;
   }
 
@@ -150,60 +150,60 @@ class ClusterPool implements Pool {
   }
 
   /** Listens to the workers, and lets them know that the run is ready. */
-  async #attend({ broker, desk, lookout }: Session): Promise<void> {
+  async #attend({ broker, taskQueue, monitor }: Session): Promise<void> {
     const names = this.#names;
     broker.listen(names.coordinator);
     broker.listen(names.warning, this.#warn);
     broker.listen(names.failure, (text) => this.#fail(new RunError(text)));
-    await this.#readReports(broker, desk);
-    await lookout.prolong();
+    await this.#readReports(broker, taskQueue);
+    await monitor.prolong();
     this.#log("INFO", `This is run ${names.id} on the NATS server at ${broker.address}.`);
   }
 
-  /** Starts reading, or starts again once the report in hand has been dealt with. */
-  async #readReports(broker: Broker, desk: Desk): Promise<void> {
+  /** Starts reading, or starts again once the result message in hand has been dealt with. */
+  async #readReports(broker: Broker, taskQueue: TaskQueue): Promise<void> {
     const consumer = await broker.js.consumers.get(this.#names.reports, this.#names.reports);
     const options = { max_messages: REPORTS_AHEAD, bind: true, idle_heartbeat: PULSE_MS };
     const reports = await consumer.consume(options);
     this.#reports?.stop();
     this.#reports = reports;
     this.#reading = this.#reading.then(async () => {
-      for await (const message of reports) if (!this.#closed) await desk.receive(message);
+      for await (const message of reports) if (!this.#closed) await taskQueue.receive(message);
     }).catch(this.#fail);
   }
 
   #starved(first: boolean): void {
-    const { broker: { address }, desk } = this.#session!;
+    const { broker: { address }, taskQueue } = this.#session!;
     // A run that has failed should not wait for a worker only to give its clients END_RUN.
-    if (this.#aborted) desk.abandon();
+    if (this.#aborted) taskQueue.abandon();
     else if (first) {
       this.#warn(`Waiting for a worker. Start one with: covey worker --nats ${address}`);
     }
   }
 
   async share(values: Map<string, unknown>): Promise<void> {
-    const { store, desk } = this.#session!;
+    const { store, taskQueue } = this.#session!;
     let chunks: Uint8Array[];
     try {
       chunks = plainChunks(values, "What the server shares");
     } catch (error) {
       throw cannotMove([messageOf(error)]);
     }
-    desk.shared = await store.putPieces(chunks).catch((e) => Promise.reject(this.#refusal(e)));
+    taskQueue.shared = await store.putPieces(chunks).catch((e) => Promise.reject(this.#refusal(e)));
   }
 
-  run(batch: Batch): Promise<Outcome[]> {
-    const { broker, desk } = this.#session!;
+  run(batch: TaskBatch): Promise<EncodedResult[]> {
+    const { broker, taskQueue } = this.#session!;
     // The workspace is this run's by now, so an earlier run of it is dead and need not expire first.
     for (const { names } of this.#forerunners.splice(0)) {
       broker.probe(names.coordinator)
         .then((reply) => reply === "absent" ? removeRun(broker, names) : undefined)
         .catch(() => {});
     }
-    return desk.run(batch).catch((error) => Promise.reject(broker.explain(error)));
+    return taskQueue.run(batch).catch((error) => Promise.reject(broker.explain(error)));
   }
 
-  /** Each outcome has memory of its own. */
+  /** Each result has memory of its own. */
   recycle(): void {}
 
   abort(): void {
@@ -216,7 +216,7 @@ class ClusterPool implements Pool {
     await this.#trial?.close();
     const leave = async (): Promise<void> => {
       await this.#opening?.catch(() => {});
-      this.#session?.lookout.stop();
+      this.#session?.monitor.stop();
       this.#reports?.stop();
       if (this.#broker?.connected) await removeRun(this.#broker, this.#names).catch(() => {});
       await this.#broker?.nc.close();
@@ -227,9 +227,9 @@ class ClusterPool implements Pool {
 
 export function openClusterPool(
   nats: NatsOptions,
-  cargo: Cargo,
+  jobFiles: JobFiles,
   setup: Setup,
   events: PoolEvents,
 ): Pool {
-  return new ClusterPool(nats, cargo, setup, events);
+  return new ClusterPool(nats, jobFiles, setup, events);
 }

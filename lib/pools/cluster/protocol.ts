@@ -1,13 +1,13 @@
 /**
  * What a coordinator and its workers agree on. A run has three streams on the broker: a work queue
- * of tasks, a work queue of reports, and an object store for all that is too large for a message.
+ * of tasks, a work queue of result messages, and an object store for all that is too large for a message.
  */
 import type { LogEntry } from "../../core/log.ts";
-import type { Batch, Order, Outcome, Setup } from "../pool.ts";
+import type { EncodedResult, EncodedTask, Setup, TaskBatch } from "../pool.ts";
 import type { Changes, Tree } from "./trees.ts";
 
 /** Raised with any change here or in `../pool.ts`. `Names` and `Label.protocol` never change. */
-export const PROTOCOL = 1;
+export const PROTOCOL = 2;
 
 /** A task that has been lost with this many workers is not tried again. */
 export const MAX_LOSSES = 4;
@@ -74,31 +74,31 @@ export interface Manifest {
 }
 
 /** A batch, or a part of one, in the queue of tasks. Its number, from 1, is in a header. */
-export interface Ticket extends Omit<Batch, "order"> {
-  /** The order, or the name of the object that holds it. */
-  order?: Order | string;
+export interface TaskMessage extends Omit<TaskBatch, "encodedTask"> {
+  /** The encoded task, or the name of the object that holds it. */
+  encodedTask?: EncodedTask | string;
   shared?: Pieces;
-  /** What is in the run folder of each turn's client, if anything. */
+  /** What is in the run folder of each client, if anything. */
   files: (Tree | undefined)[];
 }
 
-/** A message in the queue of reports, about the ticket in its header. It may arrive twice. */
-export interface Report {
+/** A message in the queue of result messages, about the task message in its header. It may arrive twice. */
+export interface ResultMessage {
   /** The worker's host and process, for messages. */
   worker: string;
-  /** Differs for each time that a worker took up the ticket. */
+  /** Differs for each time that a worker took up the task message. */
   attempt: string;
-  /** A stretch of the attempt's log, and where in the log it begins. */
+  /** A phase of the attempt's log, and where in the log it begins. */
   entries: LogEntry[];
   from: number;
-  /** Ends the ticket. */
-  done?: Done;
-  /** Ends the run, unless another attempt has ended the ticket. */
+  /** Ends the task message. */
+  done?: BatchResult;
+  /** Ends the run, unless another attempt has ended the task message. */
   failure?: string;
 }
 
-/** For each of a ticket's turns. */
-export interface Done {
-  outcomes: Outcome[];
+/** For each of a task message's clients. */
+export interface BatchResult {
+  results: EncodedResult[];
   changes: (Changes | undefined)[];
 }

@@ -1,19 +1,19 @@
-/** Serves one run, in a process of its own: it takes tickets from the queue, and reports on them. */
+/** Serves one run, in a process of its own: it takes task messages from the queue, and result messages on them. */
 import { setTimeout as delay } from "node:timers/promises";
 import { messageOf, RunError } from "../../core/errors.ts";
 import { settlesWithin } from "../../core/guard.ts";
 import type { Consumer, ConsumerMessages, JsMsg } from "../../deps/nats.ts";
 import { placeOf } from "../activity.ts";
-import type { Seat } from "../pool.ts";
+import type { WorkerSlot } from "../pool.ts";
 import { Attempt } from "./attempt.ts";
 import { Broker, PULSE_MS } from "./broker.ts";
 import { Cache } from "./folder.ts";
 import type { NatsOptions } from "./options.ts";
-import { MAX_LOSSES, Names, type Report, type Ticket } from "./protocol.ts";
-import { Station } from "./worker_run.ts";
-import { Store, ticketOf } from "./store.ts";
+import { MAX_LOSSES, Names, type ResultMessage, type TaskMessage } from "./protocol.ts";
+import { WorkerRun } from "./worker_run.ts";
+import { Store, taskNumberOf } from "./store.ts";
 
-/** Behind a longer task, a ticket that was fetched ahead would do better on another worker. */
+/** Behind a longer task, a task message that was fetched ahead would do better on another worker. */
 const PREFETCH_BELOW_MS = 100;
 /** How long each step of leaving may take. */
 const LEAVING_MS = 1500;
@@ -26,23 +26,23 @@ export interface Assignment {
   redeliverMs: number;
   /** The worker's host and process. */
   worker: string;
-  seats: Seat[];
+  slots: WorkerSlot[];
   folder: string;
-  room: string;
+  workFolder: string;
   cacheBytes: number;
 }
 
 export class Runner {
   readonly cache: Cache;
   /** How many turns it has reported. */
-  turns = 0;
+  clientTasks = 0;
   readonly #failed = Promise.withResolvers<string>();
   /** Resolves with the reason once the run cannot go on here, and the coordinator has been told. */
   readonly failed: Promise<string> = this.#failed.promise;
-  readonly #station: Promise<Station>;
+  readonly #workerRun: Promise<WorkerRun>;
   readonly #attempts = new Map<number, Attempt>();
   readonly #reporting = new Set<Promise<unknown>>();
-  /** Each asks for one ticket, so the broker's count of them tells the coordinator our threads. */
+  /** Each asks for one task message, so the broker's count of them tells the coordinator our threads. */
   readonly #pulls = new Set<Promise<ConsumerMessages>>();
   readonly #heartbeat: ReturnType<typeof setInterval>;
   #threads = 0;
@@ -57,14 +57,14 @@ export class Runner {
     private readonly store: Store,
     private readonly consumer: Consumer,
   ) {
-    const { folder, room, cacheBytes, seats, redeliverMs } = assignment;
-    const cache = this.cache = new Cache(folder, room, cacheBytes);
+    const { folder, workFolder, cacheBytes, slots, redeliverMs } = assignment;
+    const cache = this.cache = new Cache(folder, workFolder, cacheBytes);
     const fail = (error: unknown): void => void this.#fail(messageOf(error));
-    this.#station = Station.open({ store, cache, room, seats, fail });
-    this.#station.catch(fail);
+    this.#workerRun = WorkerRun.open({ store, cache, workFolder, slots, fail });
+    this.#workerRun.catch(fail);
     this.#heartbeat = setInterval(() => this.#keepHold(), redeliverMs / 4);
     broker.listen(names.workers, undefined, "any");
-    broker.listen(names.abort, () => this.#station.then((it) => it.abort(), () => {}));
+    broker.listen(names.abort, () => this.#workerRun.then((it) => it.abort(), () => {}));
     broker.onLink = () => {
       this.#stopPulls();
       this.#keepHold();
@@ -75,11 +75,11 @@ export class Runner {
   static async open(assignment: Assignment): Promise<Runner> {
     const names = new Names(assignment.run);
     const broker = await Broker.connect(assignment.nats, `covey worker ${assignment.worker}`);
-    const consumer = await broker.insist(() => broker.js.consumers.get(names.tasks, names.tasks));
+    const consumer = await broker.retry(() => broker.js.consumers.get(names.tasks, names.tasks));
     return new Runner(assignment, names, broker, await Store.open(broker, names), consumer);
   }
 
-  /** Sets how many of the threads it may use. It takes no ticket before this is called. */
+  /** Sets how many of the threads it may use. It takes no task message before this is called. */
   allow(threads: number): void {
     this.#threads = threads;
     this.#fill();
@@ -93,7 +93,7 @@ export class Runner {
 
   #fill(): void {
     const threads = this.#threads;
-    const ahead = this.#quick && this.#backlog > 1 && threads === this.assignment.seats.length;
+    const ahead = this.#quick && this.#backlog > 1 && threads === this.assignment.slots.length;
     const slots = ahead ? 2 * threads : threads;
     // A thread goes on while its last result is being sent, but results must not pile up.
     const taken = this.#attempts.size - Math.min(this.#reporting.size, threads);
@@ -123,7 +123,7 @@ export class Runner {
   }
 
   #take(message: JsMsg): void {
-    const number = ticketOf(message);
+    const number = taskNumberOf(message);
     this.#backlog = message.info.pending;
     if (this.#stopped) return message.nak();
     const known = this.#attempts.get(number);
@@ -133,27 +133,29 @@ export class Runner {
     this.#serve(number, attempt).catch((error) => this.#fail(this.broker.explain(error).message));
   }
 
-  #send(number: number, report: Omit<Report, "worker">): Promise<unknown> {
+  #send(number: number, report: Omit<ResultMessage, "worker">): Promise<unknown> {
     const { worker } = this.assignment;
     const failure = report.failure && `${report.failure}\nThis happened on the worker ${worker}.`;
     return this.store.send(this.names.reports, number, { ...report, worker, failure });
   }
 
-  async #perform(attempt: Attempt): Promise<Pick<Report, "done" | "failure">> {
+  async #perform(attempt: Attempt): Promise<Pick<ResultMessage, "done" | "failure">> {
     const [message] = attempt.messages;
     try {
-      const ticket = await this.store.receive<Ticket>(message);
-      const station = await this.#station;
+      const taskMessage = await this.store.receive<TaskMessage>(message);
+      const workerRun = await this.#workerRun;
       if (message.info.deliveryCount > MAX_LOSSES) {
-        const order = await station.orderOf(ticket);
+        const encodedTask = await workerRun.orderOf(taskMessage);
         throw new RunError(
-          `${placeOf({ ...ticket, order }, ticket.turns[0])}: was lost ${MAX_LOSSES} times with ` +
+          `${
+            placeOf({ ...taskMessage, encodedTask }, taskMessage.clientTasks[0])
+          }: was lost ${MAX_LOSSES} times with ` +
             "the worker that held it. It, or a task beside it, may crash the process or use up " +
             "the memory: see the workers' output.",
         );
       }
-      const done = await station.run(ticket, attempt.log);
-      this.#quick = done.outcomes.reduce((sum, { ms }) => sum + ms, 0) < PREFETCH_BELOW_MS;
+      const done = await workerRun.run(taskMessage, attempt.log);
+      this.#quick = done.results.reduce((sum, { ms }) => sum + ms, 0) < PREFETCH_BELOW_MS;
       return { done };
     } catch (error) {
       return { failure: this.broker.explain(error).message };
@@ -167,12 +169,12 @@ export class Runner {
     const reporting = attempt.report(ending).then(() => {
       for (const message of attempt.messages) message.ack();
       this.#attempts.delete(number);
-      this.turns += ending.done?.outcomes.length ?? 0;
+      this.clientTasks += ending.done?.results.length ?? 0;
     });
     this.#reporting.add(reporting);
     this.#fill();
     await reporting.finally(() => this.#reporting.delete(reporting));
-    if (ending.done) (await this.#station).recycle(ending.done);
+    if (ending.done) (await this.#workerRun).recycle(ending.done);
     this.#fill();
   }
 
@@ -191,12 +193,12 @@ export class Runner {
       await this.#send(0, { attempt: "", entries: [], from: 0, failure });
     } catch {
       const text = `${failure}\nThis happened on the worker ${worker}.`;
-      await broker.insist(() => broker.nc.request(names.failure, text)).catch(() => {});
+      await broker.retry(() => broker.nc.request(names.failure, text)).catch(() => {});
     }
     this.#failed.resolve(failure);
   }
 
-  /** A ticket that is queued anew starts with a clean record, where one that is refused does not. */
+  /** A task message that is queued anew starts with a clean record, where one that is refused does not. */
   async #handBack(attempts: Attempt[], blameless: boolean): Promise<void> {
     await Promise.allSettled(attempts.map(async ({ messages }) => {
       const [{ subject, data, headers }] = messages;
@@ -205,11 +207,11 @@ export class Runner {
     }));
   }
 
-  /** Hands its tickets back. It is `blameless` if the worker was told to stop, rather than killed. */
+  /** Hands its task messages back. It is `blameless` if the worker was told to stop, rather than killed. */
   async leave(blameless: boolean): Promise<void> {
     this.#stop();
     const giveUp = async (): Promise<void> => {
-      // Once the broker knows that nothing is being pulled here, it cannot send the tickets back.
+      // Once the broker knows that nothing is being pulled here, it cannot send the task messages back.
       await this.broker.nc.flush();
       await this.#handBack([...this.#attempts.values()].filter((it) => !it.computed), blameless);
       await settlesWithin(LEAVING_MS, Promise.all(this.#reporting));
@@ -218,7 +220,7 @@ export class Runner {
     };
     await Promise.all([
       this.broker.connected && settlesWithin(2 * LEAVING_MS, giveUp()),
-      settlesWithin(LEAVING_MS, this.#station.then((station) => station.close())),
+      settlesWithin(LEAVING_MS, this.#workerRun.then((workerRun) => workerRun.close())),
     ]);
     clearInterval(this.#heartbeat);
   }

@@ -15,13 +15,13 @@ import type { Names, Pieces } from "./protocol.ts";
 
 /** The header of a message whose content is in the object that it names. */
 const OBJECT = "Covey-Object";
-/** The header with the number of the ticket that a message is or is about; 0 for none. */
-const TICKET = "Covey-Ticket";
+/** The header with the number of the task message that a message is or is about; 0 for none. */
+const TASK_MESSAGE = "Covey-Ticket";
 /** An array of this size is a piece of its own, and so keeps its hash when the rest changes. */
 const OWN_PIECE_BYTES = 64 * 1024;
 const MAX_PIECE_BYTES = 32 * 2 ** 20;
 
-/** An object that is not there: normal for a ticket that was delivered again after it was done. */
+/** An object that is not there: normal for a task message that was delivered again after it was done. */
 export class Missing extends RunError {
   constructor(name: string) {
     super(`The NATS server has lost the run's object ${name}. Go on with --resume.`);
@@ -47,8 +47,8 @@ export function objectOf(message: JsMsg): string | undefined {
   return message.headers?.get(OBJECT) || undefined;
 }
 
-export function ticketOf(message: JsMsg): number {
-  return Number(message.headers?.get(TICKET));
+export function taskNumberOf(message: JsMsg): number {
+  return Number(message.headers?.get(TASK_MESSAGE));
 }
 
 export class Store {
@@ -64,7 +64,7 @@ export class Store {
 
   async put(name: string, chunks: Uint8Array[]): Promise<void> {
     const size = this.broker.messageBytes;
-    await this.broker.insist((signal) => {
+    await this.broker.retry((signal) => {
       const source = slices(chunks, size).map((slice) => (signal.throwIfAborted(), slice));
       const meta = { name, options: { max_chunk_size: size } };
       return this.objects.put(meta, ReadableStream.from(source));
@@ -81,12 +81,12 @@ export class Store {
    */
   async get(name: string): Promise<Uint8Array> {
     const { broker, names } = this;
-    const info = await broker.insist(() => this.objects.info(name));
+    const info = await broker.retry(() => this.objects.info(name));
     if (!info) throw new Missing(name);
     const bytes = new Uint8Array(info.size);
     const next_by_subj = this.#chunkSubject(info.nuid);
     for (let [at, seq] = [0, 1]; at < bytes.length;) {
-      const chunk = await broker.insist(() =>
+      const chunk = await broker.retry(() =>
         broker.jsm.direct.getMessage(names.store, { seq, next_by_subj })
       );
       if (!chunk) throw new Missing(name);
@@ -99,26 +99,26 @@ export class Store {
   /** Leaves nothing, where `ObjectStore.delete` would leave a marker for each task of the run. */
   async remove(name: string): Promise<void> {
     const { broker, names } = this;
-    const info = await broker.insist(() => this.objects.info(name));
+    const info = await broker.retry(() => this.objects.info(name));
     if (!info) return;
     const filter = this.#chunkSubject(info.nuid);
     const entry = `$O.${names.bucket}.M.${Base64UrlPaddedCodec.encode(name)}`;
-    await broker.insist(() => broker.jsm.streams.purge(names.store, { filter: entry }));
-    await broker.insist(() => broker.jsm.streams.purge(names.store, { filter }));
+    await broker.retry(() => broker.jsm.streams.purge(names.store, { filter: entry }));
+    await broker.retry(() => broker.jsm.streams.purge(names.store, { filter }));
   }
 
   /** Stores the chunks of a value as objects that are named by their content. */
   async putPieces(chunks: Uint8Array[]): Promise<Pieces> {
     const groups: Uint8Array[][] = [];
-    let room = 0;
+    let workFolder = 0;
     for (const slice of slices(chunks, MAX_PIECE_BYTES)) {
       const alone = slice.length >= OWN_PIECE_BYTES;
-      if (alone || slice.length > room) {
+      if (alone || slice.length > workFolder) {
         groups.push([]);
-        room = alone ? 0 : MAX_PIECE_BYTES;
+        workFolder = alone ? 0 : MAX_PIECE_BYTES;
       }
       groups.at(-1)!.push(slice);
-      room -= slice.length;
+      workFolder -= slice.length;
     }
     const pieces = groups.map((group) => ({ hash: hashOf(group), size: sizeOf(group) }));
     for (const [hash, group] of new Map(pieces.map(({ hash }, i) => [hash, groups[i]]))) {
@@ -128,18 +128,18 @@ export class Store {
   }
 
   /** Adds a value to a queue. If that took an object, it gives its name, for the reader to remove. */
-  async send(queue: string, ticket: number, value: unknown): Promise<string | undefined> {
+  async send(queue: string, taskMessage: number, value: unknown): Promise<string | undefined> {
     const { broker } = this;
     const chunks = plainChunks(value, "A message");
     const options = { headers: headers() };
-    options.headers.set(TICKET, `${ticket}`);
+    options.headers.set(TASK_MESSAGE, `${taskMessage}`);
     const name = sizeOf(chunks) > broker.messageBytes ? crypto.randomUUID() : undefined;
     if (name) {
       await this.put(name, chunks);
       options.headers.set(OBJECT, name);
     }
     const bytes = Buffer.concat(name ? [] : chunks);
-    await broker.insist(() => broker.js.publish(queue, bytes, options));
+    await broker.retry(() => broker.js.publish(queue, bytes, options));
     return name;
   }
 

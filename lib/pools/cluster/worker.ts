@@ -3,10 +3,10 @@ import { hostname } from "node:os";
 import { messageOf, RunError } from "../../core/errors.ts";
 import { plural } from "../../core/log.ts";
 import type { Log } from "../../core/task.ts";
-import type { Seat } from "../pool.ts";
+import type { WorkerSlot } from "../pool.ts";
 import { Broker } from "./broker.ts";
 import { withDefaultToken } from "./credentials.ts";
-import { claimRoom } from "./folder.ts";
+import { claimWorkFolder } from "./folder.ts";
 import type { NatsOptions } from "./options.ts";
 import { MAX_LOSSES, PROTOCOL } from "./protocol.ts";
 import { REPORTED_FAILURE, RunnerProcess } from "./runner_process.ts";
@@ -20,7 +20,7 @@ const STEADY_MS = 60_000;
 
 export interface WorkerOptions {
   nats: NatsOptions;
-  seats: Seat[];
+  slots: WorkerSlot[];
   /** Absolute. */
   folder: string;
   cacheBytes: number;
@@ -35,7 +35,7 @@ interface Known {
   /** Settles when the process has ended and its folder is gone. */
   over?: Promise<void>;
   /** When its coordinator was last known to be there. */
-  heard: number;
+  recordClientOutput: number;
   crashes: number;
   /** Whether it will not be served again. */
   refused: boolean;
@@ -49,7 +49,7 @@ class Worker {
   constructor(private readonly broker: Broker, private readonly options: WorkerOptions) {}
 
   async serve(): Promise<void> {
-    const { broker, options: { log, signal, seats } } = this;
+    const { broker, options: { log, signal, slots } } = this;
     const wake = (): void => this.#wake.resolve();
     broker.listen("$JS.EVENT.ADVISORY.STREAM.*.*", wake);
     broker.onLink = (up) => {
@@ -57,17 +57,17 @@ class Worker {
       if (up) log(`The NATS server at ${broker.address} is back.`);
       else log.warn(`Lost the NATS server at ${broker.address}. Waiting for it.`);
       // The coordinators need time to come back too.
-      for (const known of this.#runs.values()) known.heard = performance.now();
+      for (const known of this.#runs.values()) known.recordClientOutput = performance.now();
       wake();
     };
     const timer = setInterval(wake, SURVEY_MS);
     log(
-      `Worker ${this.#name} has ${plural(seats.length, "thread")} for runs on ${broker.address}.`,
+      `Worker ${this.#name} has ${plural(slots.length, "thread")} for runs on ${broker.address}.`,
     );
     try {
       while (!broker.nc.isClosed()) {
         this.#wake = Promise.withResolvers();
-        await broker.insist(() => this.#survey()).catch((error) => {
+        await broker.retry(() => this.#survey()).catch((error) => {
           if (!broker.nc.isClosed()) log.warn(broker.explain(error).message);
         });
         await this.#wake.promise;
@@ -90,7 +90,7 @@ class Worker {
     const busy = listings.filter((run) => run.busy && this.#runs.get(run.names.id)?.process);
     for (const run of listings) {
       const sharers = busy.length + (busy.includes(run) ? 0 : 1);
-      const threads = Math.ceil(this.options.seats.length / sharers);
+      const threads = Math.ceil(this.options.slots.length / sharers);
       this.#runs.get(run.names.id)?.process?.tell({ threads });
     }
   }
@@ -98,13 +98,15 @@ class Worker {
   async #review(run: Listing): Promise<void> {
     const { broker, options: { log, signal } } = this;
     const { names, label } = run;
-    const known = this.#runs.get(names.id) ?? { heard: 0, crashes: 0, refused: false };
+    const known = this.#runs.get(names.id) ?? { recordClientOutput: 0, crashes: 0, refused: false };
     this.#runs.set(names.id, known);
     if (known.refused) return;
     const reply = await broker.probe(names.coordinator);
-    if (reply !== "absent") known.heard = performance.now();
+    if (reply !== "absent") known.recordClientOutput = performance.now();
     if (known.process) {
-      if (performance.now() - known.heard > 2 * label.redeliverMs) known.process.stop();
+      if (performance.now() - known.recordClientOutput > 2 * label.redeliverMs) {
+        known.process.stop();
+      }
     } else if (reply === "answered" && label.protocol !== PROTOCOL) {
       known.refused = true;
       const message = `The worker ${this.#name} refuses run ${names.id}: it speaks protocol ` +
@@ -121,21 +123,21 @@ class Worker {
     const message = `The worker ${this.#name} cannot serve run ${names.id}. ${messageOf(error)}`;
     known.refused = true;
     this.options.log.warn(message);
-    broker.insist(() => broker.nc.request(names.failure, message)).catch(() => {});
+    broker.retry(() => broker.nc.request(names.failure, message)).catch(() => {});
   }
 
   async #host({ names, label: { redeliverMs } }: Listing, known: Known): Promise<void> {
-    const { nats, seats, folder, cacheBytes, log, signal } = this.options;
-    using room = claimRoom(folder);
+    const { nats, slots, folder, cacheBytes, log, signal } = this.options;
+    using workFolder = claimWorkFolder(folder);
     const began = performance.now();
     known.process = new RunnerProcess({
       nats,
       run: names.id,
       redeliverMs,
       worker: this.#name,
-      seats,
+      slots,
       folder,
-      room: room.path,
+      workFolder: workFolder.path,
       cacheBytes,
     });
     const status = await known.process.status;
@@ -168,7 +170,7 @@ export async function runWorker(options: WorkerOptions): Promise<void> {
   const broker = await Broker.connect(nats, "covey worker");
   const worker = new Worker(broker, { ...options, nats: withDefaultToken(nats) });
   try {
-    claimRoom(folder)[Symbol.dispose]();
+    claimWorkFolder(folder)[Symbol.dispose]();
     if (signal.aborted) return;
     const stopped = new Promise((resolve) => signal.addEventListener("abort", resolve));
     await Promise.race([worker.serve(), stopped]);

@@ -5,11 +5,17 @@ import { CoveyError, messageOf, RunError } from "../../core/errors.ts";
 import type { LogEntry } from "../../core/log.ts";
 import { makeFolder, RUN_FOLDER, statOf } from "../../formats/files.ts";
 import { decodePlain } from "../../formats/plain.ts";
-import type { Order, Outcome, Seat, Turn } from "../pool.ts";
+import type { ClientTask, EncodedResult, EncodedTask, WorkerSlot } from "../pool.ts";
 import { WorkerPool } from "../workers.ts";
 import type { Cache } from "./folder.ts";
 import { PathMap } from "./paths.ts";
-import { type Done, MANIFEST, type Manifest, type Pieces, type Ticket } from "./protocol.ts";
+import {
+  type BatchResult,
+  MANIFEST,
+  type Manifest,
+  type Pieces,
+  type TaskMessage,
+} from "./protocol.ts";
 import type { Store } from "./store.ts";
 import {
   type Changes,
@@ -21,57 +27,57 @@ import {
   writeTree,
 } from "./trees.ts";
 
-/** The present order, and one that a ticket that was delivered again may bring back. */
-const KEPT_ORDERS = 2;
+/** The present task, and one that a task message that was delivered again may bring back. */
+const KEPT_TASKS = 2;
 
-export interface StationParts {
+export interface WorkerRunParts {
   store: Store;
   cache: Cache;
-  room: string;
-  seats: Seat[];
+  workFolder: string;
+  slots: WorkerSlot[];
   /** Ends the run: a timeout, a failed import, or something that escaped a client's code. */
   fail(message: string): void;
 }
 
 /** What goes in has the coordinator's paths, and so has what comes out. */
-export class Station {
+export class WorkerRun {
   readonly #pool: WorkerPool;
   readonly #outward: PathMap;
   readonly #ready: Promise<void>;
-  readonly #orders = new Map<string, Promise<Order>>();
-  /** The ticket that has each client's folder, and gets its log. */
+  readonly #tasks = new Map<string, Promise<EncodedTask>>();
+  /** The task message that has each client's folder, and gets its log. */
   readonly #tenants = new Map<string, { log(entry: LogEntry): void; over: Promise<void> }>();
   readonly #warned = new Set<string>();
   #shared?: Promise<void>;
 
   private constructor(
-    private readonly parts: StationParts,
+    private readonly parts: WorkerRunParts,
     private readonly workspace: string,
     private readonly inward: PathMap,
     { setup }: Manifest,
   ) {
     const outward = this.#outward = inward.reversed();
     const fail = (error: unknown): void => parts.fail(outward.text(messageOf(error)));
-    this.#pool = new WorkerPool(inward.value(setup), { seats: parts.seats, pinned: false }, {
+    this.#pool = new WorkerPool(inward.value(setup), { slots: parts.slots, pinned: false }, {
       log: (entry) => this.#tenants.get(entry.site)?.log(outward.value(entry)),
       fail,
     });
     this.#ready = this.#pool.start().catch(fail);
   }
 
-  static async open(parts: StationParts): Promise<Station> {
-    const { store, cache, room } = parts;
+  static async open(parts: WorkerRunParts): Promise<WorkerRun> {
+    const { store, cache, workFolder } = parts;
     const manifest = decodePlain<Manifest>(await store.get(MANIFEST));
-    const workspace = makeFolder(join(room, "workspace"));
+    const workspace = makeFolder(join(workFolder, "workspace"));
     const pairs: [string, string][] = [[manifest.setup.workspace, workspace]];
     for (const [index, { path, url, tree: pieces }] of manifest.places.entries()) {
       const tree = decodePlain<Tree>(await cache.assemble(pieces, store));
       const [[top]] = tree;
-      const root = join(room, `${index}`);
+      const root = join(workFolder, `${index}`);
       writeTree(root, tree);
       pairs.push([path, join(root, top)], [url, pathToFileURL(join(root, top)).href]);
     }
-    return new Station(parts, workspace, new PathMap(pairs), manifest);
+    return new WorkerRun(parts, workspace, new PathMap(pairs), manifest);
   }
 
   async #share(pieces: Pieces): Promise<void> {
@@ -79,19 +85,19 @@ export class Station {
     this.#pool.share(this.inward.value(decodePlain(bytes, true)));
   }
 
-  #localOrder(order: Order): Order {
-    return { ...order, meta: this.inward.encoded(order.meta) };
+  #localOrder(encodedTask: EncodedTask): EncodedTask {
+    return { ...encodedTask, meta: this.inward.encoded(encodedTask.meta) };
   }
 
-  /** Each order is fetched once, and its tickets share the object, as the pool expects. */
-  async orderOf({ order: name }: Ticket): Promise<Order | undefined> {
+  /** Each task is fetched once, and its task messages share the object, as the pool expects. */
+  async orderOf({ encodedTask: name }: TaskMessage): Promise<EncodedTask | undefined> {
     if (typeof name !== "string") return name && this.#localOrder(name);
-    const order = this.#orders.get(name) ??
+    const encodedTask = this.#tasks.get(name) ??
       this.parts.store.get(name).then((bytes) => this.#localOrder(decodePlain(bytes)));
-    this.#orders.delete(name);
-    this.#orders.set(name, order);
-    for (const old of [...this.#orders.keys()].slice(0, -KEPT_ORDERS)) this.#orders.delete(old);
-    return await order;
+    this.#tasks.delete(name);
+    this.#tasks.set(name, encodedTask);
+    for (const old of [...this.#tasks.keys()].slice(0, -KEPT_TASKS)) this.#tasks.delete(old);
+    return await encodedTask;
   }
 
   #home(site: string): string {
@@ -109,7 +115,7 @@ export class Station {
   }
 
   /** Takes away a client's folder, and tells how its run folder differs from `before`. */
-  #collect({ site }: Turn, before: Tree | undefined): Changes | undefined {
+  #collect({ site }: ClientTask, before: Tree | undefined): Changes | undefined {
     const home = this.#home(site);
     for (const { name } of Deno.readDirSync(home)) {
       if (name !== RUN_FOLDER) this.#warn(site, join(home, name), "it is outside ctx.runDir");
@@ -124,46 +130,46 @@ export class Station {
     return before && changes.written.size + changes.removed.length === 0 ? undefined : changes;
   }
 
-  #export(outcome: Outcome): void {
+  #export(result: EncodedResult): void {
     const outward = this.#outward;
-    const { update, state, error, notices } = outcome;
+    const { update, state, error, notices } = result;
     if (update) update.meta = outward.encoded(update.meta);
-    outcome.state = outward.encoded(state);
-    if (error) outcome.error = outward.text(error);
+    result.state = outward.encoded(state);
+    if (error) result.error = outward.text(error);
     outward.value(notices);
   }
 
-  async #perform(ticket: Ticket): Promise<Done> {
-    const { key, epoch, turns, shared, files } = ticket;
-    const [order] = await Promise.all([
-      this.orderOf(ticket),
+  async #perform(taskMessage: TaskMessage): Promise<BatchResult> {
+    const { key, generation, clientTasks, shared, files } = taskMessage;
+    const [encodedTask] = await Promise.all([
+      this.orderOf(taskMessage),
       shared && (this.#shared ??= this.#share(shared)),
       this.#ready,
     ]);
-    turns.forEach((turn, i) => {
-      const home = this.#home(turn.site);
+    clientTasks.forEach((clientTask, i) => {
+      const home = this.#home(clientTask.site);
       if (files[i]) writeTree(join(home, RUN_FOLDER), files[i]);
-      turn.state = this.inward.encoded(turn.state);
+      clientTask.state = this.inward.encoded(clientTask.state);
     });
-    const outcomes = await this.#pool.run({ order, key, epoch, turns });
-    for (const outcome of outcomes) this.#export(outcome);
+    const results = await this.#pool.run({ encodedTask, key, generation, clientTasks });
+    for (const result of results) this.#export(result);
     const present = new Set(Array.from(Deno.readDirSync(this.workspace), (entry) => entry.name));
-    const changes = turns.map((turn, i) =>
-      present.has(turn.site) ? this.#collect(turn, files[i]) : undefined
+    const changes = clientTasks.map((clientTask, i) =>
+      present.has(clientTask.site) ? this.#collect(clientTask, files[i]) : undefined
     );
-    return { outcomes, changes };
+    return { results, changes };
   }
 
-  async run(ticket: Ticket, log: (entry: LogEntry) => void): Promise<Done> {
-    const sites = ticket.turns.map((turn) => turn.site);
-    // A ticket that was delivered again after it was done can meet its clients' next one.
+  async run(taskMessage: TaskMessage, log: (entry: LogEntry) => void): Promise<BatchResult> {
+    const sites = taskMessage.clientTasks.map((clientTask) => clientTask.site);
+    // A task message that was delivered again after it was done can meet its clients' next one.
     for (let site; (site = sites.find((it) => this.#tenants.has(it))) !== undefined;) {
       await this.#tenants.get(site)!.over;
     }
     const { promise: over, resolve } = Promise.withResolvers<void>();
     for (const site of sites) this.#tenants.set(site, { log, over });
     try {
-      return await this.#perform(ticket);
+      return await this.#perform(taskMessage);
     } catch (error) {
       throw error instanceof CoveyError ? new RunError(this.#outward.text(error.message)) : error;
     } finally {
@@ -172,9 +178,9 @@ export class Station {
     }
   }
 
-  /** Takes back the tensors of outcomes that have been sent. */
-  recycle({ outcomes }: Done): void {
-    for (const { update } of outcomes) if (update) this.#pool.recycle(update.weights);
+  /** Takes back the tensors of results that have been sent. */
+  recycle({ results }: BatchResult): void {
+    for (const { update } of results) if (update) this.#pool.recycle(update.weights);
   }
 
   abort(): void {

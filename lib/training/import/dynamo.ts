@@ -138,12 +138,12 @@ export function unmergeDynamo(source: Graph): Unmerged {
   const parameters = new Map<string, boolean>();
   for (const [name, all] of readers) {
     const { key: ownKey } = records.own(name);
-    const keeper = all.some(({ use }) => use.key === ownKey) ? ownKey : all[0].use.key;
+    const reaper = all.some(({ use }) => use.key === ownKey) ? ownKey : all[0].use.key;
     for (const { node, slot, use: { key, parameter } } of all) {
       // A folded tensor has another layout than its parameter, so it does not take that name.
       const plain = records.isMember(name) && records.isMember(key) &&
         !source.initializers.has(key);
-      const copy = key === keeper ? name : plain ? key : `${name}__${key}`;
+      const copy = key === reaper ? name : plain ? key : `${name}__${key}`;
       initializers.set(copy, source.initializers.get(name)!);
       if (parameter !== undefined) parameters.set(copy, parameter);
       node.inputs[slot] = copy;

@@ -12,7 +12,7 @@ function inTurn<R>(work: () => Promise<R>): Promise<R> {
 }
 
 /** Holds a session for a program. It opens at the first batch, which gives the samples' shape. */
-export class Holder<T extends { session: Session }> {
+export class LazySession<T extends { session: Session }> {
   #held?: { shape: string; value: T };
 
   constructor(readonly program: Program, readonly open: (first: Batch) => Promise<T>) {}

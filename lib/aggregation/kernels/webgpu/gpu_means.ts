@@ -1,7 +1,7 @@
 /** Running means on a GPU. Each round lays its tensors end to end over the same pages. */
 import type { NumberArray } from "../../../core/tensor.ts";
 import { Kernels } from "../kernels.ts";
-import type { Lane, Lanes } from "../running_mean.ts";
+import type { RunningMean, RunningMeans } from "../running_mean.ts";
 import { Batches } from "./batches.ts";
 import type { GuardedDevice } from "./guarded_device.ts";
 import { Page } from "./page.ts";
@@ -13,13 +13,13 @@ interface Span {
   end: number;
 }
 
-export class GpuLanes implements Lanes {
+export class GpuMeans implements RunningMeans {
   readonly #gpu: GuardedDevice;
   /** Updates are checked on the host: a verdict from the GPU would cost a read-back for each. */
   readonly #kernels = new Kernels();
   readonly #pages: Page[] = [];
   readonly #batches: Batches;
-  #used = new Map<Lane, Span>();
+  #used = new Map<RunningMean, Span>();
   #end = 0;
 
   constructor(gpu: GuardedDevice) {
@@ -27,18 +27,18 @@ export class GpuLanes implements Lanes {
     this.#batches = gpu.run(() => new Batches(gpu));
   }
 
-  open(length: number): Lane | undefined {
+  open(length: number): RunningMean | undefined {
     if (length === 0) return undefined;
     const span = { start: this.#end, end: this.#end + length };
     this.#end += TILE * Math.ceil(length / TILE);
-    const lane: Lane = {
+    const running: RunningMean = {
       propose: (values) => this.#kernels.peak(values),
       accept: (values, ratio) => {
-        this.#used.set(lane, span);
+        this.#used.set(running, span);
         return this.#upload(values, 0, ratio, span);
       },
     };
-    return lane;
+    return running;
   }
 
   #upload(values: NumberArray, from: number, ratio: number, span: Span): void | Promise<void> {
@@ -61,7 +61,7 @@ export class GpuLanes implements Lanes {
     return this.#pageOf(at);
   }
 
-  async finish(): Promise<Map<Lane, Float32Array>> {
+  async finish(): Promise<Map<RunningMean, Float32Array>> {
     const gpu = this.#gpu;
     const used = [...this.#used];
     const pages = this.#pages.filter((page) => page.start < this.#end);
@@ -75,8 +75,8 @@ export class GpuLanes implements Lanes {
       return Promise.all(pages.map((page) => page.readBack.mapAsync(GPUMapMode.READ)));
     }));
     return gpu.run(() => {
-      const results = used.map(([lane, span]) => {
-        return { lane, ...span, mean: new Float32Array(span.end - span.start) };
+      const results = used.map(([running, span]) => {
+        return { running, ...span, mean: new Float32Array(span.end - span.start) };
       });
       for (const page of pages) {
         const means = page.means();
@@ -90,7 +90,7 @@ export class GpuLanes implements Lanes {
       if (results.some(({ mean }) => !Number.isFinite(this.#kernels.peak(mean)))) {
         throw new Error("the device returned NaN or an infinity for finite updates");
       }
-      return new Map(results.map(({ lane, mean }) => [lane, mean]));
+      return new Map(results.map(({ running, mean }) => [running, mean]));
     });
   }
 }

@@ -2,7 +2,7 @@
 import type { WeightedMean } from "../../../core/server.ts";
 import { tensor, type Weights } from "../../../core/tensor.ts";
 import { StreamingMean } from "../mean.ts";
-import { GpuLanes } from "./gpu_means.ts";
+import { GpuMeans } from "./gpu_means.ts";
 import { GuardedDevice } from "./guarded_device.ts";
 
 /**
@@ -12,7 +12,7 @@ import { GuardedDevice } from "./guarded_device.ts";
 export async function meansOn(device: GPUDevice): Promise<(like: () => Weights) => WeightedMean> {
   const gpu = new GuardedDevice(device);
   const createMean = (like: () => Weights): WeightedMean =>
-    new StreamingMean(like, new GpuLanes(gpu));
+    new StreamingMean(like, new GpuMeans(gpu));
 
   const trial = createMean(() => ({}));
   const [heavy, lightCount] = [2 ** 26, 1024];

@@ -22,6 +22,10 @@ export interface Launch {
   /** Default: a folder that is deleted afterwards. */
   cwd?: string;
   env?: Record<string, string>;
+  /** More files for the process's path, by relative path: those that few runs need. */
+  sources?: Record<string, string>;
+  /** Whether `nvflare` is the installed package, and not Covey's version of its Client API. */
+  installedNvflare?: boolean;
   /** For Python's, NumPy's and PyTorch's generators. */
   seed: number;
   /** What `_covey.channel.settings()` gives. */
@@ -62,7 +66,9 @@ function environment(folder: string, { customDir, seed, env }: Launch): Record<s
 function unpack(folder: string, launch: Launch): void {
   const { command, cwd = folder, settings } = launch;
   const order = JSON.stringify({ command, cwd, env: environment(folder, launch), settings });
-  for (const [name, text] of Object.entries({ ...SOURCES, "launch.json": order })) {
+  const files = { ...SOURCES, ...launch.sources, "launch.json": order };
+  for (const [name, text] of Object.entries(files)) {
+    if (launch.installedNvflare && name.startsWith("nvflare/")) continue;
     makeFolder(dirname(join(folder, name)));
     Deno.writeTextFileSync(join(folder, name), text);
   }

@@ -11,6 +11,9 @@ from types import ModuleType
 
 ROOT = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
 
+# A process that needs the installed NVFlare is started without Covey's own package of that name.
+_PROVIDES_NVFLARE = os.path.isdir(os.path.join(ROOT, "nvflare"))
+
 _awaited: dict[str, Callable[[ModuleType], None]] = {}
 
 
@@ -48,7 +51,7 @@ class _Finder:
     ) -> ModuleSpec | None:
         if name in _awaited:
             return _watched_spec(name)
-        if name.partition(".")[0] != "nvflare":
+        if name.partition(".")[0] != "nvflare" or not _PROVIDES_NVFLARE:
             return None
         spec = PathFinder.find_spec(name, path or [ROOT])
         if spec:

@@ -3,6 +3,9 @@
 /** The Python that tests run: `COVEY_TEST_PYTHON`, else `python3`. */
 export const PYTHON = Deno.env.get("COVEY_TEST_PYTHON") ?? "python3";
 
+/** A Python that has NVFlare installed: `COVEY_TEST_NVFLARE_PYTHON`, else the same one. */
+export const NVFLARE_PYTHON = Deno.env.get("COVEY_TEST_NVFLARE_PYTHON") ?? PYTHON;
+
 export function succeeds(command, args) {
   try {
     return new Deno.Command(command, { args, stdout: "null", stderr: "null" }).outputSync().success;
@@ -13,8 +16,17 @@ export function succeeds(command, args) {
 
 /** A need is the reason to ignore a test, or `undefined` when it is met. */
 export function python(...modules) {
+  return needModules(PYTHON, modules);
+}
+
+/** The need for `NVFLARE_PYTHON`, with these modules beside NVFlare. */
+export function nvflare(...modules) {
+  return needModules(NVFLARE_PYTHON, ["nvflare", ...modules]);
+}
+
+function needModules(interpreter, modules) {
   const code = "import importlib.util as u, sys; sys.exit(not all(map(u.find_spec, sys.argv[1:])))";
-  if (succeeds(PYTHON, ["-c", code, ...modules])) return undefined;
+  if (succeeds(interpreter, ["-c", code, ...modules])) return undefined;
   return modules.length > 0 ? `Python with ${[...new Set(modules)].join(", ")}` : "Python";
 }
 

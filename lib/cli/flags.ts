@@ -64,7 +64,7 @@ export function addRunFlags(command: Command): Command {
   return command
     .option(
       "-t, --threads <count>",
-      "Web Workers (default: clients or cores, the fewer)",
+      "clients at once (default: the cores); fewer than all restarts Python clients",
       wholeNumber(0),
     )
     .option("--gpu <ids>", "GPU groups, such as 0,1 (also written -gpu)")

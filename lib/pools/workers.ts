@@ -1,4 +1,5 @@
 import type { Weights } from "../core/tensor.ts";
+import { PythonMemory } from "../python_bridge/memory.ts";
 import { SharedModels, SpareBuffers } from "./buffers.ts";
 import { WorkerHandle } from "./worker_handle.ts";
 import type {
@@ -22,8 +23,10 @@ export class WorkerPool implements Pool {
   readonly #queues: Waiting[][];
   readonly #models = new SharedModels();
   readonly #spares = new SpareBuffers();
+  readonly #memory?: PythonMemory;
 
-  constructor(setup: Setup, { slots, pinned }: WorkerAssignment, events: PoolEvents) {
+  constructor(setup: Setup, { slots, pinned, livePythons }: WorkerAssignment, events: PoolEvents) {
+    if (livePythons) this.#memory = new PythonMemory(livePythons);
     this.#workers = slots.map((slot) => new WorkerHandle(setup, slot, events));
     this.#queues = pinned ? slots.map(() => []) : [[]];
   }
@@ -56,6 +59,7 @@ export class WorkerPool implements Pool {
         return [home, results.values()] as const;
       })),
     );
+    if (batch.encodedTask) this.#memory?.check(batch.clientTasks.map(({ site }) => site));
     return batch.clientTasks.map((clientTask) =>
       answers.get(clientTask.index % count)!.next().value!
     );

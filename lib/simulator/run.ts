@@ -83,6 +83,12 @@ class Run {
     if (resume) {
       assertSameRun(resume.job, job, resume.at.workflow, root);
       log.warn(`Resuming after round ${resume.round}.`);
+      if (plan.runsScripts) {
+        log.warn(
+          "Python clients start afresh: what they kept in Python's memory is lost, so the " +
+            "model may differ from that of a run without a break.",
+        );
+      }
     } else if (this.#options.resume) {
       log.warn("There is no checkpoint yet, so the run starts from the beginning.");
     }
@@ -249,11 +255,12 @@ export async function checkJob(options: SimulateOptions): Promise<Plan> {
   await using cleanup = new AsyncDisposableStack();
   const logWriter = new LogWriter(LEVELS.INFO, options.onLog ?? printWarning, supervisor.fail);
   const log = logWriter.serverLog(() => "SimulatorRunner");
-  const { plan } = await stage({ ...options, threads: 1, aggregate: "cpu" }, {
+  const { plan } = await stage({ ...options, aggregate: "cpu" }, {
     supervisor,
     logWriter,
     log,
     cleanup,
+    checksOnly: true,
   });
   return plan;
 }

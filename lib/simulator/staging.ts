@@ -42,6 +42,8 @@ export interface RunServices {
    * seconds after which that is a hang, or 0.
    */
   onBusyThread?(timeout: number): void;
+  /** Set when no task will run, so that one worker is enough. */
+  checksOnly?: boolean;
 }
 
 function runsInline(plan: Plan, { inline }: SimulateOptions): boolean {
@@ -115,6 +117,7 @@ export async function stage(options: SimulateOptions, services: RunServices): Pr
     log,
     plan.runsScripts,
   );
+  if (services.checksOnly && !options.gpu) assignment.slots.length = 1;
   // A task may rest at a breakpoint for as long as it likes.
   const taskTimeout = options.taskTimeout ?? (inline ? 0 : DEFAULT_TASK_TIMEOUT);
   const stopsBusyLoops = !!options.taskTimeout;

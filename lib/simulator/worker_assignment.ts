@@ -39,12 +39,28 @@ async function checkAdapters(groups: number[][], cuda: boolean, log: Log): Promi
   return true;
 }
 
-/** Spreads the clients over threads, from `-t` and `-gpu`. With `cuda`, the ids are CUDA's. */
+/** The slots for several GPU groups. Client i is in group i mod G. */
+function groupSlots(groups: number[][], clients: number, keepsAll: boolean): WorkerSlot[] {
+  // A group has one client unless another comes G places later.
+  return groups.map((gpuIds, i) => ({
+    gpuIds,
+    resident: keepsAll || i + groups.length >= clients,
+  }));
+}
+
+/**
+ * Spreads the clients over threads, from `-t` and `-gpu`.
+ *
+ * With `python`, the clients run Python processes: the GPU ids are CUDA's, and every client stays
+ * alive unless `-t` is lower than their number. `mustStayAlive` is a reason to keep them all alive
+ * even then, such as "swarm peers message each other".
+ */
 export async function assignWorkers(
   clients: number,
   { threads, gpu }: { threads?: number; gpu?: string },
   log: Log,
-  cuda = false,
+  python = false,
+  mustStayAlive?: string,
 ): Promise<WorkerAssignment> {
   const groups = gpu ? parseGpuGroups(gpu) : [[]];
   if (threads === 0 && !gpu) throw new InputError("-t: must be at least 1.");
@@ -55,25 +71,42 @@ export async function assignWorkers(
       }. Name fewer, or raise -n.`,
     );
   }
-  const present = !!gpu && await checkAdapters(groups, cuda, log) && !cuda;
-  const slot = (gpuIds: number[], resident: boolean): WorkerSlot => (
-    { gpuIds, resident, adapter: present ? gpuIds[0] : undefined }
-  );
+  const present = !!gpu && await checkAdapters(groups, python, log) && !python;
+  const asksToSwap = !!threads && threads < clients;
+  const keepsAll = !!mustStayAlive || (python && !asksToSwap);
 
+  let slots: WorkerSlot[];
   if (groups.length > 1) {
-    if (threads && threads !== 1 && threads !== groups.length) {
+    if (threads && threads !== 1 && threads !== groups.length && !(python && !asksToSwap)) {
       log.warn(`-t ${threads} is ignored: each of the ${groups.length} GPU groups has one worker.`);
     }
-    // Client i is in group i mod G, so a group has one client unless another comes G places later.
-    return { slots: groups.map((ids, i) => slot(ids, i + groups.length >= clients)), pinned: true };
+    slots = groupSlots(groups, clients, keepsAll);
+  } else {
+    if (threads && threads > clients) {
+      log.warn(`-t ${threads} is lowered to ${clients}, the number of clients.`);
+    }
+    const length = Math.min(threads || navigator.hardwareConcurrency, clients);
+    const resident = keepsAll || length === clients;
+    slots = Array.from({ length }, () => ({ gpuIds: groups[0], resident }));
   }
-  if (threads && threads > clients) {
-    log.warn(`-t ${threads} is lowered to ${clients}, the number of clients.`);
+
+  const swaps = slots.some((slot) => !slot.resident);
+  if (mustStayAlive && asksToSwap) {
+    log.warn(
+      `All ${clients} clients stay alive in spite of -t ${threads}, since ${mustStayAlive}.`,
+    );
+  } else if (python && swaps) {
+    log.warn(
+      `With -t ${threads}, Python clients restart for every task: what they keep in Python's ` +
+        "memory is lost, and the code after a script's loop never runs. Leave out -t to keep " +
+        "them alive.",
+    );
   }
-  const count = Math.min(threads || navigator.hardwareConcurrency, clients);
-  const resident = count === clients;
   return {
-    slots: Array.from({ length: count }, () => slot(groups[0], resident)),
-    pinned: resident,
+    slots: slots.map((slot) => ({ ...slot, adapter: present ? slot.gpuIds[0] : undefined })),
+    pinned: groups.length > 1 || !swaps,
+    livePythons: python && !threads && !mustStayAlive && clients > slots.length
+      ? clients
+      : undefined,
   };
 }

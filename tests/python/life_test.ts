@@ -31,7 +31,9 @@ testNeeding(
 testNeeding(NUMPY, "with T < N a script restarts each turn, and only its files last", async () => {
   const options = { nClients: 2, threads: 1, inline: true };
   const { values, printed, workspace, warnings } = await runScript(pythonJob(COUNTING), options);
-  assert.deepEqual([values, printed("site-2"), warnings], [[1 + 1], ["start", "start"], []]);
+  assert.deepEqual([values, printed("site-2")], [[1 + 1], ["start", "start"]]);
+  assert.equal(warnings.length, 1);
+  assert.match(warnings[0], /With -t 1, Python clients restart.*memory is lost/);
   assert.equal(Deno.readTextFileSync(join(workspace, "site-2/simulate_job/notes.txt")), "xx");
 });
 

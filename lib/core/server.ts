@@ -191,6 +191,8 @@ export interface DeviceModel {
 
 /** The context that built-in server components are really given. Not promised to users. */
 export interface Engine extends ServerContext {
+  /** How many rounds the workflow runs; 0 outside any round. */
+  readonly numRounds: number;
   /** A mean on the run's aggregation back end. `like` gives the shapes and dtypes to expect. */
   createMean(like: () => Weights): WeightedMean;
   /**
@@ -202,6 +204,18 @@ export interface Engine extends ServerContext {
     targets: readonly string[],
     onReply: (reply: Reply) => void | Promise<void>,
   ): Promise<void>;
+  /**
+   * Like `dispatch`, for a workflow that has made and filtered each client's task by itself. A
+   * `background` task is one of Covey's own: it takes no simulated time and is not shown.
+   */
+  dispatchPrepared(
+    task: { name: string; background?: boolean },
+    contents: ReadonlyMap<string, Pick<Task, "weights" | "meta" | "bytes">>,
+    onReply: (reply: Reply) => void | Promise<void>,
+  ): Promise<void>;
+  /** With `finishRound`, for a workflow that has its own loop. Such rounds save no checkpoint. */
+  startRound(round: number, numRounds: number): Promise<void>;
+  finishRound(): Promise<void>;
   /** After `dispatch`: enters a reply in the round's record, and a counted one's metrics too. */
   record(reply: Reply, as: keyof Attendance): void;
   /** Puts JSON data under `details` in `result.json`, for the report. Survives a resume. */

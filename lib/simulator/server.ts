@@ -85,6 +85,10 @@ export class Server implements Engine {
       ?.[1] as DeviceModel;
   }
 
+  get numRounds(): number {
+    return this.#workflow.numRounds;
+  }
+
   #enter(...phase: (string | number)[]): void {
     this.#phase = phase.join("/");
     this.#tasksInPhase = 0;
@@ -151,9 +155,32 @@ export class Server implements Engine {
     };
     metricsWriter.roundCounts.asked += targets.length;
     this.#progress(false);
-    const task = { name, round: this.round, numRounds: this.#workflow.numRounds, weights, meta };
+    const task = { name, round: this.round, numRounds: this.numRounds, weights, meta };
     return dispatcher.dispatch(task, key, targets, hooks, onReply);
   }
+
+  readonly dispatchPrepared: Engine["dispatchPrepared"] = (
+    { name, background },
+    contents,
+    onReply,
+  ) => {
+    this.signal.throwIfAborted();
+    const { dispatcher, metricsWriter } = this.#parts;
+    const key = background ? "background" : `${this.#phase}/${this.#tasksInPhase++}`;
+    const progressed = (): void => background ? undefined : this.#progress(false);
+    const hooks: Hooks = {
+      taskFilters: [(_, site) => contents.get(site)],
+      resultFilters: [],
+      devices: background ? undefined : this.#devices,
+      recordClientOutput: this.recordClientOutput,
+      progressed,
+    };
+    if (!background) metricsWriter.roundCounts.asked += contents.size;
+    progressed();
+    const { round } = this;
+    const task = { name, round, numRounds: this.numRounds, weights: {}, meta: {} };
+    return dispatcher.dispatch(task, key, [...contents.keys()], hooks, onReply);
+  };
 
   /** Records the metrics and notices that a client sent during a task. */
   readonly recordClientOutput = (site: string, { metrics, notices }: EncodedResult): void => {
@@ -203,7 +230,7 @@ export class Server implements Engine {
         `forEachRound needs whole numbers, not ${numRounds} rounds from ${startRound}`,
       );
     }
-    const { metricsWriter, checkpoints } = this.#parts;
+    const { checkpoints } = this.#parts;
     const workflow = this.#workflow;
     const loop = workflow.loops++;
     if (this.#resume && loop < this.#resume.at.loop) return;
@@ -212,16 +239,10 @@ export class Server implements Engine {
     workflow.numRounds = numRounds;
     while (done < numRounds && !stopped) {
       workflow.done = done;
-      this.round = startRound + done;
-      this.#enter(workflow.index, loop, this.round);
-      this.log(`Round ${this.round} started.`);
-      await this.fire("ROUND_STARTED");
+      await this.#startRound(startRound + done, loop);
       stopped = await body(this.round) === "stop";
-      await this.fire("ROUND_DONE");
-      this.signal.throwIfAborted();
-      workflow.done = ++done;
-      metricsWriter.totals.rounds++;
-      this.#endRound(true);
+      await this.finishRound();
+      done++;
       // The last round is always saved, so that more rounds can be added to a finished run.
       if (stopped || done === numRounds || checkpoints.isDue(byteSize(this.weights))) {
         this.#save({ workflow: workflow.index, loop, done, stopped });
@@ -231,6 +252,31 @@ export class Server implements Engine {
     }
     this.#enter(workflow.index, loop, "after");
   };
+
+  async #startRound(round: number, loop: number): Promise<void> {
+    this.round = round;
+    this.#enter(this.#workflow.index, loop, round);
+    this.log(`Round ${round} started.`);
+    await this.fire("ROUND_STARTED");
+  }
+
+  startRound(round: number, numRounds: number): Promise<void> {
+    const workflow = this.#workflow;
+    const { done } = workflow;
+    this.#endLooseTasks();
+    workflow.done = done;
+    workflow.numRounds = Math.max(numRounds, done + 1);
+    // Such a workflow may come to one round number twice, and must not draw the same numbers again.
+    return this.#startRound(round, workflow.loops++);
+  }
+
+  async finishRound(): Promise<void> {
+    await this.fire("ROUND_DONE");
+    this.signal.throwIfAborted();
+    this.#workflow.done++;
+    this.#parts.metricsWriter.totals.rounds++;
+    this.#endRound(true);
+  }
 
   #endRound(counts: boolean): void {
     const { metricsWriter } = this.#parts;

@@ -1,8 +1,10 @@
 #!/usr/bin/env node
 /** The `covey` command of an npm install. It runs cli.ts on the Deno that npm installed with it. */
 import { spawn } from "node:child_process";
-import { existsSync } from "node:fs";
+import { randomUUID } from "node:crypto";
+import { constants, copyFileSync, existsSync } from "node:fs";
 import { createRequire } from "node:module";
+import { tmpdir } from "node:os";
 import { dirname, join } from "node:path";
 import process from "node:process";
 import { fileURLToPath } from "node:url";
@@ -62,9 +64,23 @@ function relay(program, args) {
 }
 
 const own = (name) => fileURLToPath(new URL(`../${name}`, import.meta.url));
+
+/** Deno adds a job's packages to its lock file, so it gets a copy, which cli.ts deletes. */
+function lockFlags() {
+  const copy = join(tmpdir(), `covey-${randomUUID()}.lock`);
+  try {
+    copyFileSync(own("deno.lock"), copy, constants.COPYFILE_EXCL);
+  } catch {
+    return [];
+  }
+  process.env.COVEY_LOCK_COPY = copy;
+  return ["--lock", copy];
+}
+
 const deno = packagedDeno();
 // Deno looks for no config below node_modules, and without this one runs no TypeScript there.
-const args = ["run", "-A", "--config", own("deno.json"), own("cli.ts"), ...process.argv.slice(2)];
+const flags = ["-A", "--config", own("deno.json"), ...lockFlags()];
+const args = ["run", ...flags, own("cli.ts"), ...process.argv.slice(2)];
 
 // From Node 22.15 on, Deno can take this process over.
 if (deno && !WINDOWS && process.execve) process.execve(deno, [deno, ...args], process.env);

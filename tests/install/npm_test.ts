@@ -58,7 +58,16 @@ testNeeding(
     const [packed] = JSON.parse(await succeed(["npm", "pack", "--json"], { cwd: clone }));
     assert.deepEqual(
       packed.files.map(({ path }) => path).filter((path) => path !== "README.md").sort(),
-      [...product, "LICENSE", "bin/covey.js", "cli.ts", "deno.json", "mod.ts", "package.json"]
+      [
+        ...product,
+        "LICENSE",
+        "bin/covey.js",
+        "cli.ts",
+        "deno.json",
+        "deno.lock",
+        "mod.ts",
+        "package.json",
+      ]
         .sort(),
     );
     assert.ok(packed.size < 3e6);

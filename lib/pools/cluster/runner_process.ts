@@ -2,8 +2,9 @@
  * The worker's end of a process that serves one run. Only a process can be stopped whatever a job's
  * code does, and only its end gives back all the memory that the job took.
  */
+import { join } from "node:path";
 import { fileURLToPath } from "node:url";
-import { statOf } from "../../formats/files.ts";
+import { statOf, writeAtomic } from "../../formats/files.ts";
 import { TOKEN_VARIABLE } from "./options.ts";
 import type { Assignment } from "./runner.ts";
 
@@ -25,17 +26,32 @@ function configFlags(): string[] {
   return ["--no-config", "--node-modules-dir=none", "--unstable-npm-lazy-caching"];
 }
 
+/** The text of Covey's deno.lock, from a file or a URL. A copy of Covey may have been made without. */
+export function readLock(): Promise<string | undefined> {
+  return import(import.meta.resolve("../../../deno.lock"), { with: { type: "text" } })
+    .then((module) => module.default, () => undefined);
+}
+
+/** Deno adds a job's packages to its lock file, so each process gets a copy. */
+function lockFlags(lock: string | undefined, workFolder: string): string[] {
+  if (lock === undefined) return ["--no-lock"];
+  const copy = join(workFolder, "deno.lock");
+  writeAtomic(copy, lock);
+  return ["--lock", copy];
+}
+
 export class RunnerProcess {
   readonly status: Promise<Deno.CommandStatus>;
   readonly #child: Deno.ChildProcess;
   readonly #input: WritableStreamDefaultWriter<Uint8Array>;
   #killer?: ReturnType<typeof setTimeout>;
 
-  constructor(assignment: Assignment) {
+  constructor(assignment: Assignment, lock: string | undefined) {
+    const flags = [...configFlags(), ...lockFlags(lock, assignment.workFolder)];
     // Secrets go through the pipe: a command line is public, and a job may log its environment.
     const env = Object.entries(Deno.env.toObject()).filter(([name]) => name !== TOKEN_VARIABLE);
     this.#child = new Deno.Command(Deno.execPath(), {
-      args: ["run", "-qA", ...configFlags(), import.meta.resolve("../../../workers/runner.ts")],
+      args: ["run", "-qA", ...flags, import.meta.resolve("../../../workers/runner.ts")],
       clearEnv: true,
       env: { ...Object.fromEntries(env), NO_COLOR: "1" },
       stdin: "piped",

@@ -9,7 +9,7 @@ import { withDefaultToken } from "./credentials.ts";
 import { claimWorkFolder } from "./folder.ts";
 import type { NatsOptions } from "./options.ts";
 import { MAX_LOSSES, PROTOCOL } from "./protocol.ts";
-import { REPORTED_FAILURE, RunnerProcess } from "./runner_process.ts";
+import { readLock, REPORTED_FAILURE, RunnerProcess } from "./runner_process.ts";
 import { type Listing, surveyRuns } from "./streams.ts";
 
 const SURVEY_MS = 1000;
@@ -46,7 +46,11 @@ class Worker {
   readonly #runs = new Map<string, Known>();
   #wake = Promise.withResolvers<void>();
 
-  constructor(private readonly broker: Broker, private readonly options: WorkerOptions) {}
+  constructor(
+    private readonly broker: Broker,
+    private readonly options: WorkerOptions,
+    private readonly lock: string | undefined,
+  ) {}
 
   async serve(): Promise<void> {
     const { broker, options: { log, signal, slots } } = this;
@@ -139,7 +143,7 @@ class Worker {
       folder,
       workFolder: workFolder.path,
       cacheBytes,
-    });
+    }, this.lock);
     const status = await known.process.status;
     known.process = undefined;
     known.refused = status.code === REPORTED_FAILURE;
@@ -168,7 +172,7 @@ class Worker {
 export async function runWorker(options: WorkerOptions): Promise<void> {
   const { nats, folder, signal } = options;
   const broker = await Broker.connect(nats, "covey worker");
-  const worker = new Worker(broker, { ...options, nats: withDefaultToken(nats) });
+  const worker = new Worker(broker, { ...options, nats: withDefaultToken(nats) }, await readLock());
   try {
     claimWorkFolder(folder)[Symbol.dispose]();
     if (signal.aborted) return;

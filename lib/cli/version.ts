@@ -1,2 +1,1 @@
-/** Covey's version, as in package.json. */
-export const VERSION = "0.1.0";
+export { VERSION } from "../core/version.ts";

@@ -1,5 +1,5 @@
 /** The jobs that ship with Covey, by name. */
-import { basename, join } from "node:path";
+import { basename, dirname, join, resolve, sep } from "node:path";
 import { fileURLToPath } from "node:url";
 import { InputError } from "../core/errors.ts";
 import { listNames, nearest } from "../core/suggest.ts";
@@ -57,4 +57,16 @@ export async function locateBundled(
   if (job === "") throw new InputError("The job's name is empty. Name a folder or a bundled job.");
   if (root.protocol !== "file:") return await download(job, root, cacheFolder);
   return findOnDisk(job, fileURLToPath(new URL("jobs", root)));
+}
+
+/** Whether a folder is that of a bundled job, among Covey's files or its downloads. */
+export async function isBundled(folder: string): Promise<boolean> {
+  if (COVEY_ROOT.protocol === "file:") {
+    const jobs = fileURLToPath(new URL("jobs", COVEY_ROOT));
+    return !!statOf(jobs) && dirname(Deno.realPathSync(folder)) === Deno.realPathSync(jobs);
+  }
+  const { cacheFolder }: typeof import("./cache.ts") = await import(
+    import.meta.resolve("./cache.ts")
+  );
+  return folder.startsWith(resolve(cacheFolder()) + sep);
 }

@@ -9,7 +9,8 @@ import { InputError } from "../core/errors.ts";
 import { reasonOf, statOf } from "../formats/files.ts";
 import type { Files } from "./own_files.ts";
 
-function cacheFolder(): string {
+/** Where the downloaded jobs are kept. */
+export function cacheFolder(): string {
   const chosen = Deno.env.get("DENO_DIR") || Deno.env.get("XDG_CACHE_HOME") ||
     Deno.env.get("LOCALAPPDATA");
   const usual = Deno.build.os === "darwin" ? "Library/Caches" : ".cache";

@@ -11,7 +11,8 @@ import type { Plan } from "../job/plan.ts";
 import { Checkpoints } from "../workspace/checkpoints.ts";
 import { commandFor } from "./command.ts";
 import { Dispatcher } from "./dispatcher.ts";
-import { assertSameRun, fingerprint } from "../workspace/fingerprint.ts";
+import { fingerprint } from "../workspace/fingerprint.ts";
+import { assertSameRun, originOf } from "../workspace/same_run.ts";
 import { MetricsWriter } from "../workspace/metrics_writer.ts";
 import { LogWriter } from "../workspace/log_writer.ts";
 import { checkOptions, type SimulateOptions } from "./options.ts";
@@ -75,13 +76,14 @@ class Run {
     const staged = await stage(this.#options, this.#services);
     const { plan, setup: { seed, workspace: root }, pool, backend, assembly } = staged;
     const job = fingerprint(plan, { seed, aggregate: backend.name, workspace: root });
+    const origin = await originOf(plan, this.#options.set, root);
     supervisor.signal.throwIfAborted();
 
     using workspace = new Workspace(root);
-    const checkpoints = new Checkpoints(root);
+    const checkpoints = new Checkpoints(root, origin);
     const resume = this.#options.resume ? checkpoints.load(log) : undefined;
     if (resume) {
-      assertSameRun(resume.job, job, resume.at.workflow, root);
+      assertSameRun(resume, { job, origin }, resume.at.workflow, root);
       log.warn(`Resuming after round ${resume.round}.`);
       if (plan.runsScripts) {
         log.warn(

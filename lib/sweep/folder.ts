@@ -1,11 +1,14 @@
 /** What a sweep remembers on disk: which run each workspace holds, and which files are its own. */
 import { join } from "node:path";
 import { InputError } from "../core/errors.ts";
+import { createLog } from "../core/log.ts";
 import { WORKSPACE_ENTRIES as ENTRIES } from "../core/records.ts";
 import { readInput, reasonOf, statOf, writeAtomic } from "../formats/files.ts";
 import { planJob } from "../job/plan.ts";
 import { assertReplaceable } from "../report/output.ts";
-import { fingerprint } from "../workspace/fingerprint.ts";
+import { Checkpoints } from "../workspace/checkpoints.ts";
+import { BACK_END, fingerprint } from "../workspace/fingerprint.ts";
+import { differences, originOf, type RunDescription } from "../workspace/same_run.ts";
 import type { SimulateOptions } from "../simulator/options.ts";
 import { sha256 } from "./grid.ts";
 
@@ -26,17 +29,44 @@ function hashOf(path: string): string | undefined {
   return statOf(path)?.isFile ? sha256(readInput(path)) : undefined;
 }
 
-/** A hash of all that decides a run's result. `-t`, `-m`, `--task-timeout` and `--nats` do not. */
-export async function identify(options: RunOptions): Promise<string> {
+/** All that decides a run's result. `-t`, `-m`, `--task-timeout` and `--nats` do not. */
+export interface Identity extends RunDescription {
+  aggregate: string;
+  flags: unknown[];
+}
+
+export async function identify(options: RunOptions): Promise<Identity> {
   const { seed, workspace, aggregate = "auto", gpu, python, inline, endRunForAll } = options;
-  const print = fingerprint(await planJob(options), { seed, aggregate, workspace });
-  return sha256(JSON.stringify([[...print], gpu, python, inline, endRunForAll]));
+  const plan = await planJob(options);
+  return {
+    job: fingerprint(plan, { seed, aggregate, workspace }),
+    origin: await originOf(plan, options.set, workspace),
+    aggregate,
+    flags: [gpu, python, inline, endRunForAll],
+  };
+}
+
+function hashOfRun({ job, flags }: Pick<Identity, "job" | "flags">): string {
+  return sha256(JSON.stringify([[...job], ...flags]));
+}
+
+/** Whether another version of Covey stamped this same run, whose checkpoint then describes it. */
+function isStampOfOtherVersion(stamped: string, workspace: string, identity: Identity): boolean {
+  const saved = new Checkpoints(workspace).load(createLog(Infinity, () => {}));
+  if (!saved) return false;
+  // A checkpoint names the back end that was used, and a stamp the one that was asked for.
+  saved.job.set(BACK_END, identity.aggregate);
+  return stamped === hashOfRun({ job: saved.job, flags: identity.flags }) &&
+    differences(saved, identity, Infinity).length === 0;
 }
 
 /** How far this very run has come in the workspace. Any other run there counts for nothing. */
-export function progressOf(workspace: string, identity: string): "none" | "begun" | "finished" {
+export function progressOf(workspace: string, identity: Identity): "none" | "begun" | "finished" {
   const [stamped, result] = readHashes(join(workspace, STAMP));
-  if (stamped !== identity) return "none";
+  if (!stamped) return "none";
+  if (stamped !== hashOfRun(identity) && !isStampOfOtherVersion(stamped, workspace, identity)) {
+    return "none";
+  }
   if (!result) return "begun";
   const path = join(workspace, ENTRIES.result);
   if (result !== hashOf(path)) return "none";
@@ -45,9 +75,9 @@ export function progressOf(workspace: string, identity: string): "none" | "begun
   return whole ? "finished" : "none";
 }
 
-export function stamp(workspace: string, identity: string, finished: boolean): void {
+export function stamp(workspace: string, identity: Identity, finished: boolean): void {
   const result = finished ? hashOf(join(workspace, ENTRIES.result)) : "";
-  writeAtomic(join(workspace, STAMP), `${identity}\n${result}\n`);
+  writeAtomic(join(workspace, STAMP), `${hashOfRun(identity)}\n${result}\n`);
 }
 
 export class SweepFolder {

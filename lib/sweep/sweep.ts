@@ -11,7 +11,14 @@ import { commandFor } from "../simulator/command.ts";
 import type { SimulateOptions } from "../simulator/options.ts";
 import { checkJob, type Ending, type RunHooks, runJob } from "../simulator/run.ts";
 import { assignWorkers } from "../simulator/worker_assignment.ts";
-import { identify, progressOf, type RunOptions, stamp, SweepFolder } from "./folder.ts";
+import {
+  identify,
+  type Identity,
+  progressOf,
+  type RunOptions,
+  stamp,
+  SweepFolder,
+} from "./folder.ts";
 import { type Axes, axisArguments, type Cell, cellsOf } from "./grid.ts";
 
 export interface SweepOptions extends Omit<SimulateOptions, "set" | "resume"> {
@@ -91,7 +98,7 @@ async function validateAll(cells: PlannedCell[]): Promise<Set<RunOptions>> {
 
 function start(
   options: RunOptions,
-  identity: string,
+  identity: Identity,
   { onBusyThread }: SweepHooks,
 ): Promise<Ending> {
   let stamped = false;

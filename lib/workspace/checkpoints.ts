@@ -13,6 +13,7 @@ import { statOf, writeAtomic } from "../formats/files.ts";
 import { decodePlain, plainChunks } from "../formats/plain.ts";
 import type { Fingerprint } from "./fingerprint.ts";
 import { MetricsWriter, type SavedMetrics } from "./metrics_writer.ts";
+import type { Origin } from "./same_run.ts";
 import { CHECKPOINTS } from "./workspace.ts";
 
 /** What a checkpoint keeps of the clients. */
@@ -25,6 +26,8 @@ export interface SavedClients {
 /** Its keys are part of the stored format. */
 export interface Snapshot {
   job: Fingerprint;
+  /** Absent from the checkpoints of the first release. */
+  origin?: Origin;
   /** Which workflow, which of its calls of `forEachRound`, and how many rounds of that are over. */
   at: { workflow: number; loop: number; done: number; stopped: boolean };
   round: number;
@@ -70,7 +73,7 @@ export class Checkpoints {
   /** Real time spent saving. */
   totalMs = 0;
 
-  constructor(workspace: string) {
+  constructor(workspace: string, private readonly origin?: Origin) {
     this.#workspace = workspace;
     this.#folder = join(workspace, CHECKPOINTS);
   }
@@ -112,7 +115,8 @@ export class Checkpoints {
 
   save(snapshot: Snapshot): void {
     const began = performance.now();
-    const chunks = [MAGIC, uint32(FORMAT), ...plainChunks(snapshot, "The server's ctx")];
+    const content = plainChunks({ ...snapshot, origin: this.origin }, "The server's ctx");
+    const chunks = [MAGIC, uint32(FORMAT), ...content];
     const crc = chunks.reduce((sum, chunk) => chunk.length > 0 ? crc32(chunk, sum) : sum, 0);
     writeAtomic(this.#path(++this.#newest), [...chunks, uint32(crc)]);
     for (const number of this.#numbers()) {

@@ -1,16 +1,19 @@
 import { InputError } from "../core/errors.ts";
 import { plural } from "../core/log.ts";
+import { findJobScript } from "../job/script.ts";
+import type { SimulateOptions } from "../simulator/options.ts";
 import { checkJob } from "../simulator/run.ts";
 import type { Command } from "./commander.ts";
-import { addJobFlags, parseAssignments, type RunFlags } from "./flags.ts";
+import { addJobFlags, addScriptArguments, parseAssignments, type RunFlags } from "./flags.ts";
+import { watchInterrupts } from "./interrupt.ts";
+import { type SetStatus, STATUS } from "./status.ts";
 import { plain, print } from "./terminal.ts";
 
-async function check(job: string, flags: RunFlags): Promise<void> {
+/** `job` is what the user called it. */
+async function check(job: string, options: SimulateOptions): Promise<void> {
   const warnings: string[] = [];
   const { name, clients, server, notes } = await checkJob({
-    ...flags,
-    job,
-    set: parseAssignments(flags.set),
+    ...options,
     onLog: ({ level, message }) => {
       if (level === "WARNING" || level === "ERROR") warnings.push(message);
     },
@@ -29,8 +32,28 @@ async function check(job: string, flags: RunFlags): Promise<void> {
   print(plain(lines.join("\n")));
 }
 
-export function addCheck(program: Command): void {
-  addJobFlags(program.command("check"))
+async function checkCommand(job: string, args: string[], flags: RunFlags): Promise<number> {
+  const options = { ...flags, job, args, set: parseAssignments(flags.set) };
+  const script = findJobScript(job);
+  if (!script) return await check(job, options).then(() => STATUS.finished);
+  const { scriptCommand }: typeof import("./script_command.ts") = await import(
+    import.meta.resolve("./script_command.ts")
+  );
+  return await scriptCommand(script, { ...options, signal: watchInterrupts() }, {
+    output: "terminal",
+    checking: true,
+    async run(run) {
+      await check(script, run);
+      print(plain(`${script} was stopped at this first run, so nothing after it was checked.`));
+      return undefined;
+    },
+  });
+}
+
+export function addCheck(program: Command, setStatus: SetStatus): void {
+  addScriptArguments(addJobFlags(program.command("check")))
     .description("validate a job without running it, and list what Covey cannot run")
-    .action(check);
+    .action(async (job: string, args: string[], flags: RunFlags) =>
+      setStatus(await checkCommand(job, args, flags))
+    );
 }

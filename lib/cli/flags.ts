@@ -2,11 +2,16 @@
 import { parseValue } from "../job/variables.ts";
 import type { SimulateOptions } from "../simulator/options.ts";
 import { type Command, InvalidArgumentError, Option } from "./commander.ts";
+import { OWN_PYTHON } from "./invocation.ts";
 
 /** NVFlare's spellings as Commander's: `-gpu` as `--gpu`, and `--n_clients` as `--n-clients`. */
 export function normalizeFlags(args: string[]): string[] {
-  return args.map((arg) =>
-    arg.replace(/^-gpu(?==|$)/, "--gpu").replace(/^--[a-z_-]+/, (flag) => flag.replaceAll("_", "-"))
+  const end = args.includes("--") ? args.indexOf("--") : args.length;
+  return args.map((arg, i) =>
+    i > end
+      ? arg
+      : arg.replace(/^-gpu(?==|$)/, "--gpu").replace(/^--[a-z_-]+/, (flag) =>
+        flag.replaceAll("_", "-"))
   );
 }
 
@@ -34,7 +39,9 @@ function assignment(text: string, earlier: Assignments = []): Assignments {
 }
 
 /** The values of `addJobFlags` and `addRunFlags`. */
-export type RunFlags = Omit<SimulateOptions, "job" | "set" | "nats"> & { set?: Assignments };
+export type RunFlags = Omit<SimulateOptions, "job" | "args" | "set" | "nats"> & {
+  set?: Assignments;
+};
 
 export function parseAssignments(assignments: Assignments = []): Record<string, unknown> {
   return Object.fromEntries(assignments.map(([key, text]) => [key, parseValue(text)]));
@@ -43,7 +50,7 @@ export function parseAssignments(assignments: Assignments = []): Record<string, 
 /** The flags that decide whether a job is valid. */
 export function addJobFlags(command: Command): Command {
   return command
-    .argument("<job>", "a job folder, or the name of a bundled job")
+    .argument("<job>", "a job folder, a job.py, or the name of a bundled job")
     .option(
       "-n, --n-clients <count>",
       "clients site-1 to site-N (default: from the deploy map)",
@@ -56,7 +63,16 @@ export function addJobFlags(command: Command): Command {
       wholeNumber(1),
     )
     .option("--set <key=value>", "override a variable of the job; may be repeated", assignment)
-    .option("--python <path>", "the Python for Client API scripts (default: python3)");
+    .option(
+      "--python <path>",
+      `the Python for a job's scripts and classes (default: ${OWN_PYTHON ?? "python3"})`,
+    );
+}
+
+/** Follows `addJobFlags`, in the subcommands that can run a job.py. */
+export function addScriptArguments(command: Command): Command {
+  return command.argument("[args...]", "the arguments of a job.py, after --")
+    .usage("<job> [options] [-- args...]");
 }
 
 /** The flags that say how to run it. */

@@ -11,8 +11,12 @@ export function watchInterrupts(): AbortSignal {
   return controller.signal;
 }
 
-/** Starts the thread that ends the process if this one is stuck. It lasts until the process ends. */
+const watched = new Set<number>();
+
+/** Starts the thread that ends the process if this one is stuck. It serves later runs too. */
 export function startWatchdog(orders: Omit<WatchdogOptions, "heartbeat">): void {
+  if (watched.has(orders.timeout)) return;
+  watched.add(orders.timeout);
   const heartbeat = new Int32Array(new SharedArrayBuffer(4));
   setInterval(() => Atomics.add(heartbeat, 0, 1), HEARTBEAT_MS);
   const worker = new Worker(import.meta.resolve("../../workers/watchdog.ts"), { type: "module" });

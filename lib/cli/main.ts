@@ -4,11 +4,12 @@ import { Command, CommanderError } from "./commander.ts";
 import { addDevices } from "./devices.ts";
 import { normalizeFlags } from "./flags.ts";
 import { addInit } from "./init.ts";
+import { OWN_PYTHON } from "./invocation.ts";
 import { addReport } from "./report.ts";
 import { addSimulate } from "./simulate.ts";
 import { STATUS } from "./status.ts";
 import { addSweep } from "./sweep.ts";
-import { printError } from "./terminal.ts";
+import { printError, printNotice } from "./terminal.ts";
 import { VERSION } from "./version.ts";
 import { addWorker } from "./worker.ts";
 
@@ -17,6 +18,7 @@ Examples:
   covey simulate hello-numpy-sag -n 8 -t 8
   covey simulate digits -n 10 --set partition=dirichlet:0.5
   covey sweep digits -n 10 --set algorithm=fedavg,scaffold --seeds 3
+  covey simulate job.py -- --num_rounds 5
   covey init my-job
   covey simulate --help`;
 
@@ -24,11 +26,15 @@ Examples:
 export async function main(args: string[]): Promise<number> {
   let status: number = STATUS.finished;
   const program = new Command("covey")
-    .description("Simulates federated learning. It runs NVFlare job folders.")
+    .description("Simulates federated learning. It runs NVFlare job folders and job.py scripts.")
     .addHelpText("after", EXAMPLES)
     .version(VERSION)
     .exitOverride()
-    .showHelpAfterError("Add --help to see the usage.");
+    .showHelpAfterError("Add --help to see the usage.")
+    .hook("preAction", (_, command) => {
+      const takesPython = command.options.some(({ long }) => long === "--python");
+      if (OWN_PYTHON && takesPython) command.opts().python ??= OWN_PYTHON;
+    });
   for (const add of [addSimulate, addCheck, addSweep, addReport, addInit, addDevices, addWorker]) {
     add(program, (code) => status = code);
   }
@@ -37,6 +43,10 @@ export async function main(args: string[]): Promise<number> {
     return status;
   } catch (error) {
     if (error instanceof CommanderError) {
+      const script = args.find((arg) => /^[^-=][^=]*\.py$/.test(arg));
+      if (script && error.code === "commander.unknownOption") {
+        printNotice(`The script's own arguments go after --, as in: ${script} -- --name value`);
+      }
       return error.exitCode === 0 ? STATUS.finished : STATUS.invalid;
     }
     if (!(error instanceof CoveyError)) throw error;

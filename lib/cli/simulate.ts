@@ -1,18 +1,25 @@
 import { messageOf } from "../core/errors.ts";
 import { CONSOLE, LEVELS, redirectConsole } from "../core/log.ts";
+import { findJobScript } from "../job/script.ts";
 import { shellCommand } from "../report/shell.ts";
-import { commandFor } from "../simulator/command.ts";
+import { resumeCommandFor } from "../simulator/command.ts";
 import type { SimulateOptions } from "../simulator/options.ts";
-import { runJob } from "../simulator/run.ts";
+import { type Ending, runJob } from "../simulator/run.ts";
 import type { Command } from "./commander.ts";
 import { RunConsole } from "./console.ts";
-import { addJobFlags, addRunFlags, parseAssignments, type RunFlags } from "./flags.ts";
+import {
+  addJobFlags,
+  addRunFlags,
+  addScriptArguments,
+  parseAssignments,
+  type RunFlags,
+} from "./flags.ts";
 import { startWatchdog, watchInterrupts } from "./interrupt.ts";
 import { coveyCommand } from "./invocation.ts";
 import { parseLogMode } from "./log_mode.ts";
 import { addNatsFlags, gatherNats, type NatsFlags } from "./nats_flags.ts";
 import { type SetStatus, STATUS } from "./status.ts";
-import { printError, write } from "./terminal.ts";
+import { printError, printNotice, write } from "./terminal.ts";
 
 const EXAMPLES = `
 NVFlare's spellings work too: simulator, -gpu, --n_clients, --max_clients, --end_run_for_all.
@@ -22,50 +29,72 @@ Examples:
   covey simulate jobs/digits -n 20 --set algorithm=scaffold --set partition=dirichlet:0.5
   covey simulate my-job -c alice,bob -gpu 0,1 -w runs/first
   covey simulate my-job -c alice,bob -gpu 0,1 -w runs/first --resume
+  covey simulate job.py -w runs/second -- --num_rounds 5
 
 Exit status: 0 finished, 1 the run failed, 2 bad usage or an invalid job, 130 interrupted.`;
 
 type Flags = RunFlags & NatsFlags & { logConfig?: string; json?: boolean };
 
+function resumeAdvice(options: SimulateOptions): string {
+  const command = shellCommand([...coveyCommand(), ...resumeCommandFor(options)]);
+  return `To go on from the last checkpoint:\n  ${command}`;
+}
+
+/** One run on the console, from its first round to its summary. */
+async function show(
+  options: SimulateOptions,
+  logConfig: string | undefined,
+  json: boolean,
+  advice: string,
+): Promise<Ending> {
+  const mode = parseLogMode(logConfig ?? (Deno.env.get("FL_LOG_LEVEL") || "concise"), printNotice);
+  const display = new RunConsole(mode, json);
+  const { onLog, onProgress } = display;
+  redirectConsole((level, message) =>
+    onLog({ time: Date.now(), site: "server", source: CONSOLE, level, message })
+  );
+  const verbose = mode.least <= LEVELS.DEBUG;
+  const ending = await runJob({ ...options, verbose, onLog, onProgress }, {
+    onBusyThread: (timeout) =>
+      startWatchdog({ timeout, interruptMessage: `Interrupted. ${advice}` }),
+  }).finally(() => display.close());
+  const { status } = ending.record;
+  if (status === "failed") printError(messageOf(ending.error));
+  display.summarize(ending);
+  if (status === "interrupted") display.print(advice);
+  return ending;
+}
+
 async function simulateCommand(
   job: string,
+  args: string[],
   { logConfig, json = false, ...flags }: Flags,
 ): Promise<number> {
   const signal = watchInterrupts();
-  const mode = parseLogMode(
-    logConfig ?? (Deno.env.get("FL_LOG_LEVEL") || "concise"),
-    (message) => write(Deno.stderr, `notice: ${message}\n`),
-  );
-  const display = new RunConsole(mode, json);
-  const options: SimulateOptions = {
-    ...gatherNats(flags),
-    job,
-    set: parseAssignments(flags.set),
-    signal,
-    verbose: mode.least <= LEVELS.DEBUG,
-    onLog: display.onLog,
-    onProgress: display.onProgress,
-  };
-  const interruptMessage = `To go on from the last checkpoint:\n  ${
-    shellCommand([...coveyCommand(), ...commandFor(options)!, "--resume"])
-  }`;
-  redirectConsole((level, message) =>
-    display.onLog({ time: Date.now(), site: "server", source: CONSOLE, level, message })
-  );
+  const options = { ...gatherNats(flags), job, args, set: parseAssignments(flags.set), signal };
+  const advice = resumeAdvice(options);
+  const say = (line: string): void => write(json ? Deno.stderr : Deno.stdout, `${line}\n`);
+  const script = findJobScript(job);
+  if (script) {
+    const { scriptCommand }: typeof import("./script_command.ts") = await import(
+      import.meta.resolve("./script_command.ts")
+    );
+    let last: Ending | undefined;
+    const status = await scriptCommand(script, options, {
+      output: json ? "stderr" : "terminal",
+      run: async (run, ownLogConfig) =>
+        last = await show(run, logConfig ?? ownLogConfig, json, advice),
+    });
+    if (signal.aborted && last?.record.status !== "interrupted") {
+      say(last ? `Interrupted. ${advice}` : "Interrupted before the run began.");
+    }
+    return status;
+  }
   try {
-    const ending = await runJob(options, {
-      onBusyThread: (timeout) =>
-        startWatchdog({ timeout, interruptMessage: `Interrupted. ${interruptMessage}` }),
-    })
-      .finally(() => display.close());
-    const { status } = ending.record;
-    if (status === "failed") printError(messageOf(ending.error));
-    display.summarize(ending);
-    if (status === "interrupted") display.print(interruptMessage);
-    return STATUS[status];
+    return STATUS[(await show(options, logConfig, json, advice)).record.status];
   } catch (error) {
     if (!signal.aborted) throw error;
-    display.print(`Interrupted before the run began. ${interruptMessage}`);
+    say(`Interrupted before the run began. ${advice}`);
     return STATUS.interrupted;
   }
 }
@@ -74,11 +103,13 @@ export function addSimulate(program: Command, setStatus: SetStatus): void {
   const command = program.command("simulate").alias("simulator").description("run a job")
     .option("-w, --workspace <dir>", "where results go (default: simulator_workspace)");
   addNatsFlags(
-    addRunFlags(addJobFlags(command))
+    addRunFlags(addScriptArguments(addJobFlags(command)))
       .option("--resume", "go on from the workspace's last checkpoint")
       .option("-l, --log-config <mode>", "concise (default), msg_only, full, verbose, or a level")
       .option("--json", "print only the result, as JSON"),
   )
     .addHelpText("after", EXAMPLES)
-    .action(async (job: string, flags: Flags) => setStatus(await simulateCommand(job, flags)));
+    .action(async (job: string, args: string[], flags: Flags) =>
+      setStatus(await simulateCommand(job, args, flags))
+    );
 }

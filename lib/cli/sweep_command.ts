@@ -1,5 +1,7 @@
 /** What a person sees of a sweep: a line for each run, then the table. */
+import { InputError } from "../core/errors.ts";
 import { CONSOLE, LEVELS, type LogEntry, plural, redirectConsole } from "../core/log.ts";
+import { findJobScript } from "../job/script.ts";
 import { sweepTable } from "../report/sweep_summary.ts";
 import { runSweep, type SweepEnding, type SweepHooks } from "../sweep/sweep.ts";
 import { parseAxes } from "../sweep/grid.ts";
@@ -25,9 +27,16 @@ function summarize({ summary, files }: SweepEnding): void {
 }
 
 export async function sweepCommand(job: string, { set, ...flags }: SweepFlags): Promise<number> {
+  const script = findJobScript(job);
+  if (script) {
+    throw new InputError(
+      `${script}: a sweep takes a job folder, not a script. Export the job, as with ` +
+        `"python ${script} --export --export-dir DIR", and sweep the folder that appears in DIR.`,
+    );
+  }
   const signal = watchInterrupts();
   const display = new RunConsole(QUIET, false);
-  const [notices, timeouts] = [new Set<string>(), new Set<number>()];
+  const notices = new Set<string>();
   const onLog = (entry: LogEntry): void => {
     // What is said of the job itself would otherwise be said again for every run.
     if (entry.site === "server" && entry.level === "WARNING" && entry.source !== CONSOLE) {
@@ -40,10 +49,7 @@ export async function sweepCommand(job: string, { set, ...flags }: SweepFlags): 
     onLog({ time: Date.now(), site: "server", source: CONSOLE, level, message })
   );
   const hooks: SweepHooks = {
-    onBusyThread(timeout) {
-      if (!timeouts.has(timeout)) startWatchdog({ timeout, interruptMessage: FAREWELL });
-      timeouts.add(timeout);
-    },
+    onBusyThread: (timeout) => startWatchdog({ timeout, interruptMessage: FAREWELL }),
     onRun({ number, total, label, status, result, error }) {
       display.print([
         paint("dim", `[${`${number}`.padStart(`${total}`.length)}/${total}]`),

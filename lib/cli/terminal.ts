@@ -43,6 +43,10 @@ export function printError(message: string): void {
   write(Deno.stderr, `${paint("red", "error:", Deno.stderr)} ${text}\n`);
 }
 
+export function printNotice(message: string): void {
+  write(Deno.stderr, `${paint("yellow", "notice:", Deno.stderr)} ${plain(message)}\n`);
+}
+
 /** A path from the working directory, if it lies below it. */
 export function shortPath(path: string): string {
   const short = relative(Deno.cwd(), path);

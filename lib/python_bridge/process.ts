@@ -2,16 +2,17 @@
  * A command run with Covey's Python package on its path, and a socket to talk to it.
  * A reaper (python/_covey/reaper.py) stands between, which ends it when Covey's end of a pipe closes.
  */
-import { delimiter, dirname, join, resolve } from "node:path";
+import { delimiter, join, resolve } from "node:path";
 import process from "node:process";
 import { RunError } from "../core/errors.ts";
 import { settlesWithin } from "../core/guard.ts";
 import type { Random } from "../core/random.ts";
-import { makeFolder, reasonOf } from "../formats/files.ts";
+import { reasonOf } from "../formats/files.ts";
 import type { Command } from "./command.ts";
 import { Output } from "./output.ts";
+import { ifStillThere, makeScratch, withoutNvflare, writeSources } from "./scratch.ts";
 import { SOURCES } from "./sources.ts";
-import { encodeMessage, readMessage } from "./wire.ts";
+import { encodeMessage, readMessage, writeChunks } from "./wire.ts";
 
 export interface Launch {
   /** `--python`. */
@@ -35,8 +36,6 @@ export interface Launch {
   signal: AbortSignal;
 }
 
-/** A socket's path has room for 104 bytes on macOS, of which our own names take about 40. */
-const MAX_TEMP_PATH = 60;
 /** How long what a process has left in its pipe and socket may take to arrive. */
 const DRAINING_MS = 2000;
 const ACCEPTING_MS = 50;
@@ -67,25 +66,7 @@ function unpack(folder: string, launch: Launch): void {
   const { command, cwd = folder, settings } = launch;
   const order = JSON.stringify({ command, cwd, env: environment(folder, launch), settings });
   const files = { ...SOURCES, ...launch.sources, "launch.json": order };
-  for (const [name, text] of Object.entries(files)) {
-    if (launch.installedNvflare && name.startsWith("nvflare/")) continue;
-    makeFolder(dirname(join(folder, name)));
-    Deno.writeTextFileSync(join(folder, name), text);
-  }
-}
-
-function makeScratch(): string {
-  const fits = new TextEncoder().encode(Deno.env.get("TMPDIR")).length <= MAX_TEMP_PATH;
-  return resolve(Deno.makeTempDirSync({ prefix: "covey-python-", dir: fits ? undefined : "/tmp" }));
-}
-
-/** For steps of tidying up that have nothing to do if another has got there first. */
-function ifStillThere(step: () => void): void {
-  try {
-    step();
-  } catch {
-    // It is gone already.
-  }
+  writeSources(folder, launch.installedNvflare ? withoutNvflare(files) : files);
 }
 
 export class PythonProcess {
@@ -143,15 +124,7 @@ export class PythonProcess {
   async send(message: object, name: string): Promise<void> {
     const chunks = encodeMessage(message, name);
     const connection = await this.#connection;
-    try {
-      for (const chunk of chunks) {
-        for (let done = 0; connection && done < chunk.length;) {
-          done += await connection.write(chunk.subarray(done));
-        }
-      }
-    } catch {
-      // The socket is closed.
-    }
+    if (connection) await writeChunks(connection, chunks);
   }
 
   /** The next message, or `undefined` when there will be no more. */

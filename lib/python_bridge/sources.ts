@@ -2,6 +2,10 @@
 import coveyPackage from "../../python/_covey/__init__.py" with { type: "text" };
 import channel from "../../python/_covey/channel.py" with { type: "text" };
 import imports from "../../python/_covey/imports.py" with { type: "text" };
+import jobScript from "../../python/_covey/job_script/__init__.py" with { type: "text" };
+import hooks from "../../python/_covey/job_script/nvflare_hooks.py" with { type: "text" };
+import redirect from "../../python/_covey/job_script/redirect.py" with { type: "text" };
+import requests from "../../python/_covey/job_script/requests.py" with { type: "text" };
 import reaper from "../../python/_covey/reaper.py" with { type: "text" };
 import seeds from "../../python/_covey/seeds.py" with { type: "text" };
 import session from "../../python/_covey/session.py" with { type: "text" };
@@ -29,6 +33,10 @@ export const SOURCES: Record<string, string> = {
   "_covey/__init__.py": coveyPackage,
   "_covey/channel.py": channel,
   "_covey/imports.py": imports,
+  "_covey/job_script/__init__.py": jobScript,
+  "_covey/job_script/nvflare_hooks.py": hooks,
+  "_covey/job_script/redirect.py": redirect,
+  "_covey/job_script/requests.py": requests,
   "_covey/reaper.py": reaper,
   "_covey/seeds.py": seeds,
   "_covey/session.py": session,

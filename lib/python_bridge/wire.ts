@@ -16,6 +16,17 @@ export function encodeMessage(message: object, name: string): Uint8Array[] {
   return [length, ...chunks];
 }
 
+/** If the other end has gone, the rest is dropped. */
+export async function writeChunks(connection: Deno.Conn, chunks: Uint8Array[]): Promise<void> {
+  try {
+    for (const chunk of chunks) {
+      for (let done = 0; done < chunk.length;) done += await connection.write(chunk.subarray(done));
+    }
+  } catch {
+    // The socket is closed.
+  }
+}
+
 async function readExactly(source: Source, count: number): Promise<Uint8Array | undefined> {
   const bytes = new Uint8Array(count);
   for (let done = 0; done < count;) {

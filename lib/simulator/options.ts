@@ -1,8 +1,10 @@
 import { z } from "../deps/zod.ts";
 import type { Executor } from "../core/client.ts";
+import { InputError } from "../core/errors.ts";
 import type { LogEntry } from "../core/log.ts";
 import type { JobDefinition } from "../job/definition.ts";
 import { Findings, Place } from "../job/findings.ts";
+import { findJobScript } from "../job/script.ts";
 import type { NatsOptions } from "../pools/cluster/options.ts";
 
 /** How far a run has come. */
@@ -29,8 +31,10 @@ export interface Progress {
 
 /** What to run, and how. The command's flags have the same names. */
 export interface SimulateOptions {
-  /** A job's folder, a bundled job's name, or the job as an object. */
+  /** A job's folder, a `job.py`, a bundled job's name, or the job as an object. */
   job: string | JobDefinition;
+  /** The command-line arguments of a `job.py`. */
+  args?: readonly string[];
   /** Where results go. Default: `simulator_workspace`. */
   workspace?: string;
   /** Makes the clients `site-1` to `site-N`. Default: those of the deploy map, or else two. */
@@ -79,6 +83,7 @@ const callback = z.custom((value) => typeof value === "function", "must be a fun
 export function checkOptions(options: SimulateOptions): void {
   const shape = {
     job: z.unknown().nonoptional(),
+    args: z.array(z.string()).optional(),
     workspace: z.string().min(1).optional(),
     nClients: z.int().min(0).optional(),
     clients: z.union([z.string(), z.array(z.string())], "must be a list of names.").optional(),
@@ -104,4 +109,10 @@ export function checkOptions(options: SimulateOptions): void {
   const findings = new Findings();
   findings.parse(z.strictObject(shape), options, new Place("options"));
   findings.throwIfAny();
+  if (options.args?.length && !findJobScript(options.job)) {
+    throw new InputError(
+      `There are too many arguments: "${options.args[0]}" has no use, since only a job.py takes ` +
+        "arguments of its own. Change the variables of other jobs with --set KEY=VALUE.",
+    );
+  }
 }

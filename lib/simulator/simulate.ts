@@ -2,6 +2,7 @@ import { join } from "node:path";
 import { WORKSPACE_ENTRIES as ENTRIES } from "../core/records.ts";
 import type { Metric } from "../core/server.ts";
 import type { Weights } from "../core/tensor.ts";
+import { findJobScript } from "../job/script.ts";
 import type { SimulateOptions } from "./options.ts";
 import { type Ending, runJob } from "./run.ts";
 
@@ -48,6 +49,19 @@ function resultOf(
   return { weights, metrics, workspace, rounds, clients, seed, aggregate, simulatedSeconds, files };
 }
 
+/** Calls `run` for the job, or for each job of a script. Gives the last ending. */
+async function runAny(
+  options: SimulateOptions,
+  run: (options: SimulateOptions) => Promise<Ending>,
+): Promise<Ending> {
+  const script = findJobScript(options?.job);
+  if (!script) return await run(options);
+  const { simulateScript }: typeof import("./job_script.ts") = await import(
+    import.meta.resolve("./job_script.ts")
+  );
+  return await simulateScript(script, options, run);
+}
+
 /** Outside `deno jupyter`, reading `Deno.jupyter` throws. */
 function inNotebook(): boolean {
   try {
@@ -59,7 +73,8 @@ function inNotebook(): boolean {
 
 /**
  * Runs a job. It never exits the process or changes the working directory. In `deno jupyter`, it
- * shows its progress and then its curves as the cell's output.
+ * shows its progress and then its curves as the cell's output. A `job.py` runs to its end, and the
+ * result is that of its last run.
  *
  * @throws {InputError} if the options or the job are invalid. Nothing has then been written.
  * @throws {RunError} if the run fails. The workspace then has the logs and `result.json`.
@@ -69,11 +84,13 @@ export async function simulate(options: SimulateOptions): Promise<SimulateResult
   const onEnd = ({ workspace, record }: Ending): void => {
     if (record.status === "finished") metrics = readMetrics(workspace);
   };
-  if (!inNotebook()) return resultOf(await runJob(options, { onEnd }), metrics);
+  if (!inNotebook()) {
+    return resultOf(await runAny(options, (run) => runJob(run, { onEnd })), metrics);
+  }
 
   const { runInCell, summarizeInCell }: typeof import("./notebook.ts") = await import(
     import.meta.resolve("./notebook.ts")
   );
-  const ending = await runInCell(options, onEnd);
+  const ending = await runAny(options, (run) => runInCell(run, onEnd));
   return summarizeInCell(resultOf(ending, metrics), ending);
 }

@@ -1,0 +1,154 @@
+"""Replaces each of NVFlare's ways to run a job, as its module is imported.
+
+Everything that builds and exports a job stays NVFlare's own.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from types import ModuleType
+from typing import Any
+
+from _covey.channel import settings
+from _covey.imports import ROOT, when_imported
+from _covey.job_script import requests
+
+# The outcome of the thread's last run, for which `FedJob.simulator_run` has no room.
+_last = threading.local()
+
+
+def _run(job: str, workspace: Any, **options: Any) -> int:
+    """Gives the exit status, as NVFlare's simulator does."""
+    _last.workspace, _last.error = requests.run(job, os.fspath(workspace), **options)
+    return 1 if _last.error else 0
+
+
+@contextlib.contextmanager
+def _beside_scripts(config: Any) -> Iterator[None]:
+    """NVFlare looks for `client.py` only in the working directory. This looks by job.py too."""
+    apps = [side for app in config.fed_apps.values() for side in (app.server_app, app.client_app)]
+    scripts = [script for app in apps if app for script in app.ext_scripts]
+    here, beside = os.getcwd(), os.path.dirname(settings()["script"])
+    found_beside = all(os.path.exists(os.path.join(beside, script)) for script in scripts)
+    if found_beside and not all(map(os.path.exists, scripts)):
+        os.chdir(beside)
+    try:
+        yield
+    finally:
+        os.chdir(here)
+
+
+def _hook_job_config(module: ModuleType) -> None:
+    export = module.FedJobConfig.generate_job_config
+
+    def simulator_run(
+        self: Any,
+        workspace: str,
+        clients: str | None = None,
+        n_clients: int | None = None,
+        threads: int | None = None,
+        gpu: str | None = None,
+        log_config: str | None = None,
+    ) -> int:
+        exports = os.path.join(ROOT, "exports")
+        with tempfile.TemporaryDirectory(dir=exports) as root:
+            with _beside_scripts(self):
+                export(self, root)
+            return _run(
+                os.path.join(root, self.job_name),
+                workspace,
+                exported=True,
+                clients=clients,
+                nClients=n_clients,
+                threads=threads,
+                gpu=gpu and str(gpu),
+                logConfig=log_config and str(log_config),
+            )
+
+    @functools.wraps(export)
+    def generate_job_config(self: Any, job_root: str) -> None:
+        export(self, job_root)
+        requests.ask("export", job=os.path.abspath(os.path.join(job_root, self.job_name)))
+
+    module.FedJobConfig.simulator_run = simulator_run
+    module.FedJobConfig.generate_job_config = generate_job_config
+
+
+def _hook_runner(module: ModuleType) -> None:
+    def run(self: Any) -> int:
+        status = _run(
+            os.fspath(self.job_folder),
+            self.workspace,
+            clients=self.clients,
+            nClients=self.n_clients,
+            threads=self.threads,
+            gpu=self.gpu and str(self.gpu),
+            logConfig=getattr(self, "log_config", None),
+            maxClients=self.max_clients,
+            endRunForAll=getattr(self, "end_run_for_all", False),
+        )
+        self.simulator_root = _last.workspace
+        return status
+
+    # NVFlare's own would delete the workspace and start a server.
+    module.SimulatorRunner.setup = lambda self: True
+    module.SimulatorRunner.run = run
+
+
+def _hook_sim_env(module: ModuleType) -> None:
+    env = module.SimEnv
+    deploy_by_nvflare, result_by_nvflare = env.deploy, env.get_job_result
+
+    def deploy(self: Any, job: Any) -> Any:
+        _last.error = None
+        try:
+            job_id = deploy_by_nvflare(self, job)
+        except RuntimeError:
+            if _last.error is None:
+                raise
+        # NVFlare 2.9 raises an error that points to its own logs, and 2.8 raises none.
+        if _last.error:
+            raise _last.error
+        vars(self).setdefault("covey_workspaces", {})[job_id] = _last.workspace
+        return job_id
+
+    def get_job_result(self: Any, job_id: str, timeout: float = 0.0) -> Any:
+        named = result_by_nvflare(self, job_id, timeout)
+        used = vars(self).get("covey_workspaces", {}).get(job_id)
+        return named if used in (None, os.path.abspath(named)) else used
+
+    env.deploy = deploy
+    env.get_job_result = get_job_result
+    # A run that did not finish has raised. NVFlare's gives None, and a note on where the logs are.
+    env.get_job_status = lambda self, job_id: "FINISHED:COMPLETED"
+    # This would write into the workspace before the job has been checked.
+    env._ensure_default_component_policy = staticmethod(lambda workspace: None)
+
+
+def _refusing(name: str, method: str, what: str) -> Callable[[ModuleType], None]:
+    def hook(module: ModuleType) -> None:
+        setattr(getattr(module, name), method, lambda *args, **kwargs: requests.refuse(what))
+
+    return hook
+
+
+def _hook_poc_env(module: ModuleType) -> None:
+    _refusing("PocEnv", "deploy", "PocEnv")(module)
+    # Scripts call this as they end. It would stop and delete a deployment that they did not start.
+    module.PocEnv.stop = lambda *args, **kwargs: None
+
+
+def install() -> None:
+    when_imported("nvflare.job_config.fed_job_config", _hook_job_config)
+    when_imported("nvflare.private.fed.app.simulator.simulator_runner", _hook_runner)
+    when_imported("nvflare.recipe.sim_env", _hook_sim_env)
+    when_imported("nvflare.recipe.poc_env", _hook_poc_env)
+    when_imported("nvflare.recipe.prod_env", _refusing("ProdEnv", "deploy", "ProdEnv"))
+    when_imported(
+        "nvflare.fuel.flare_api.flare_api", _refusing("Session", "__init__", "a FLARE API session")
+    )

@@ -37,6 +37,8 @@ export interface ClientEngine extends ClientContext {
   readonly index: number;
   /** Whether the client stays in memory between tasks. */
   readonly resident: boolean;
+  /** Real seconds that a task may take; 0 for no limit. */
+  readonly taskTimeout: number;
   /** Sends plain data to the server's `onNotice` listeners, along with the task's result. */
   notify(notice: PlainData): void;
 }

@@ -9,6 +9,7 @@ import { chooseClients, type ClientChoice } from "./clients.ts";
 import type { JobDefinition } from "./definition.ts";
 import { Findings } from "./findings.ts";
 import { type ConfigFile, readJobDefinition, readJobFolder } from "./folder.ts";
+import type { PythonClasses } from "./python_classes.ts";
 import { locateJob } from "./locate.ts";
 import { planClient, planServer } from "./site_config.ts";
 import type { JobContext } from "./specs.ts";
@@ -23,6 +24,7 @@ export interface PlanOptions extends ClientChoice {
   set?: Record<string, unknown>;
   python?: string;
   executor?: Executor | (new (args: never) => Executor);
+  signal?: AbortSignal;
 }
 
 export interface Plan {
@@ -41,8 +43,10 @@ export interface Plan {
   inputs: string[];
   /** The reasons why clients cannot run on another machine. */
   localOnly: string[];
-  /** Whether any client runs a Python script. */
+  /** Whether any client runs a Python script or Python classes. */
   runsScripts: boolean;
+  /** Present if the job has Python classes. */
+  pythonClasses?: PythonClasses;
   warnings: string[];
   notes: string[];
 }
@@ -112,11 +116,13 @@ export async function planJob(options: PlanOptions): Promise<Plan> {
   const typed = new Set(Object.values(set));
   const context: JobContext = {
     findings,
+    name: source.name,
     clients,
     python,
     typed,
     inputs: new Set(),
     localOnly: new Set(),
+    hosted: [],
   };
   const server = planServer(resolved(source.server, "server"), context);
   const chosen = source.apps.some((app) => app.sites) ? new Set(clients) : undefined;
@@ -126,6 +132,13 @@ export async function planJob(options: PlanOptions): Promise<Plan> {
     used.flatMap(({ sites = [] }, app) => sites.map((site) => [site, app] as const)),
   );
   const appOf = (site: string): number => appBySite.get(site) ?? 0;
+  let pythonClasses: PythonClasses | undefined;
+  if (context.hosted.length > 0) {
+    const { planClasses }: typeof import("./python_classes.ts") = await import(
+      import.meta.resolve("./python_classes.ts")
+    );
+    pythonClasses = await planClasses({ apps, appOf }, context, options.signal);
+  }
   if (findings.problems.size === 0) checkTasks({ server, apps, appOf }, findings);
   findings.throwIfAny();
 
@@ -139,7 +152,9 @@ export async function planJob(options: PlanOptions): Promise<Plan> {
     configs,
     inputs: [...context.inputs],
     localOnly: [...context.localOnly],
-    runsScripts: apps.some(({ parts }) => parts.some(({ module }) => module === PYTHON_SCRIPT)),
+    pythonClasses,
+    runsScripts: !!pythonClasses?.onClients ||
+      apps.some(({ parts }) => parts.some(({ module }) => module === PYTHON_SCRIPT)),
     warnings: [...findings.warnings],
     notes: [...findings.notes],
   };

@@ -5,7 +5,10 @@ import { Findings, isRecord, type Place } from "./findings.ts";
 import { isReference, type Kind, type Part } from "../core/part.ts";
 import type { ClientPlan, ServerPlan, SitePlan } from "../core/site_plan.ts";
 import { nearest, suggest } from "../core/suggest.ts";
+import { POLL_TASK } from "../python_bridge/hosted_config.ts";
 import type { ConfigFile } from "./folder.ts";
+import { findEntry } from "./catalog/table.ts";
+import { HostedSite, isMovable } from "./hosted_site.ts";
 import { classPathOf, type JobContext, SpecReader } from "./specs.ts";
 import { STRUCTURE } from "./variables.ts";
 
@@ -23,17 +26,26 @@ const EXECUTORS = z.array(z.looseObject({ tasks: TASKS, executor: z.unknown().no
 
 class SiteReader {
   readonly specs: SpecReader;
+  readonly hosted: HostedSite;
   readonly #config: ConfigFile;
   readonly #findings: Findings;
   /** The top-level parts, by the key that they stand under. */
   readonly #parts = new Map<string, Part[]>();
   readonly #components = new Map<string, Part | null>();
 
-  constructor(config: ConfigFile, side: "server" | "client", job: JobContext) {
+  constructor(
+    config: ConfigFile,
+    side: "server" | "client",
+    job: JobContext,
+    movesBuiltins: boolean,
+  ) {
     const { values, place, folder } = this.#config = config;
     const findings = this.#findings = job.findings;
     const listed = Array.isArray(values.components) ? values.components.filter(isRecord) : [];
-    this.specs = new SpecReader(job, side, folder, (id) => listed.find((spec) => spec.id === id));
+    const { python, clients, name: jobName } = job;
+    this.hosted = new HostedSite(config, { side, python, clients, jobName }, movesBuiltins);
+    const specById = (id: string) => listed.find((spec) => spec.id === id);
+    this.specs = new SpecReader(job, side, folder, specById, this.hosted);
     if (values.format_version !== 2) {
       findings.problem(place.at("format_version"), "must be the number 2.");
     }
@@ -72,13 +84,26 @@ class SiteReader {
   #filters(key: string, kind: Kind, direction: "in" | "out"): Map<string, Part[]> {
     const byTask = new Map<string, Part[]>();
     for (const [chain, place] of this.list(key, CHAINS)) {
-      const filters = chain.filters
-        .flatMap((spec, i) => this.required(key, spec, kind, place.at("filters", i)) ?? []);
+      const keys: string[] = [];
+      const filters = chain.filters.flatMap((spec, i) => {
+        const part = this.required(key, spec, kind, place.at("filters", i));
+        if (part) keys.push(place.at("filters", i).path);
+        return part ?? [];
+      });
+      this.hosted.config.filters.push({
+        table: kind === "task filter" ? "task" : "result",
+        tasks: chain.tasks,
+        direction: chain.direction ?? direction,
+        keys,
+      });
       if (![direction, "inout"].includes(chain.direction ?? direction)) {
-        this.#findings.warn(
-          place.at("direction"),
-          `these filters never run: here, only "${direction}" occurs.`,
-        );
+        // Clients that send tasks to each other filter in both directions.
+        if (this.specs.side === "server" || !this.hosted.movesBuiltins) {
+          this.#findings.warn(
+            place.at("direction"),
+            `these filters never run: here, only "${direction}" occurs.`,
+          );
+        }
         continue;
       }
       for (const task of chain.tasks) {
@@ -117,7 +142,11 @@ class SiteReader {
         this.#findings.problem(place.at("id"), `"${id}" is used twice. Give each its own id.`);
       }
       ids.add(id);
-      if (this.specs.claimed.has(id)) continue;
+      if (this.specs.claimed.has(id)) {
+        this.hosted.remove(place);
+        continue;
+      }
+      this.hosted.name(place, id);
       this.#findings.absorb(findings);
       this.#components.set(id, part ?? null);
       if (part) this.#keep("components", part);
@@ -173,6 +202,9 @@ class SiteReader {
     this.#readComponents();
     this.#checkReferences();
     const parts = Object.keys(this.#config.values).flatMap((key) => this.#parts.get(key) ?? []);
+    if (this.hosted.classes.length > 0) {
+      for (const [key, part] of this.hosted.finish()) this.#components.set(key, part);
+    }
     return {
       file: this.#config.place.file,
       parts,
@@ -183,8 +215,8 @@ class SiteReader {
   }
 }
 
-export function planServer(config: ConfigFile, job: JobContext): ServerPlan {
-  const reader = new SiteReader(config, "server", job);
+function readServer(reader: SiteReader): ServerPlan {
+  const { job } = reader.specs;
   const workflows: ServerPlan["workflows"] = [];
   for (const [spec, place] of reader.list("workflows", WORKFLOWS)) {
     const workflow = reader.required("workflows", spec, "workflow", place);
@@ -196,16 +228,20 @@ export function planServer(config: ConfigFile, job: JobContext): ServerPlan {
     if (reader.specs.specById(id) || workflows.some((other) => other.id === id)) {
       job.findings.problem(place.at("id"), `"${id}" is used twice. Give each its own id.`);
     }
+    reader.hosted.name(place, id);
     workflows.push({ id, workflow });
   }
   return { ...reader.finish(), workflows };
 }
 
-export function planClient(config: ConfigFile, job: JobContext): ClientPlan {
-  const reader = new SiteReader(config, "client", job);
+function readClient(reader: SiteReader): ClientPlan {
+  const { specs: { job }, hosted } = reader;
   const executors: ClientPlan["executors"] = [];
   for (const [entry, place] of reader.list("executors", EXECUTORS)) {
     const executor = reader.required("executors", entry.executor, "executor", place.at("executor"));
+    if (executor) {
+      hosted.config.executors.push({ tasks: entry.tasks, key: place.at("executor").path });
+    }
     for (const pattern of entry.tasks) {
       if (executors.some((other) => other.pattern === pattern)) {
         job.findings.problem(
@@ -216,5 +252,58 @@ export function planClient(config: ConfigFile, job: JobContext): ClientPlan {
       if (executor) executors.push({ pattern, executor });
     }
   }
-  return { ...reader.finish(), executors };
+  const plan = reader.finish();
+  if (hosted.classes.length === 0) return { ...plan, executors };
+  // Python takes every task, and applies the filters.
+  const patterns = [...executors.map(({ pattern }) => pattern), POLL_TASK];
+  return {
+    ...plan,
+    executors: patterns.map((pattern) => ({ pattern, executor: hosted.host })),
+    taskFilters: new Map(),
+    resultFilters: new Map(),
+  };
+}
+
+/** Whether NVFlare's own classes must run in Python too, beside the Python classes of a config. */
+function needsNvflareClasses({ hosted, specs }: SiteReader, { values }: ConfigFile): boolean {
+  // A filter sees only what passes through it.
+  if (hosted.classes.every(({ key }) => /^task_\w+_filters/.test(key))) return false;
+  if (specs.side === "client" || hosted.classes.some(({ key }) => /^workflows\[\d+\]$/.test(key))) {
+    return true;
+  }
+  return [values.workflows].flat().filter(isRecord).some((spec) => {
+    const entry = findEntry(String(classPathOf(spec)));
+    return entry && isMovable(entry);
+  });
+}
+
+/**
+ * Whether a class is a Python one is known only once the whole config has been read, since a
+ * built-in may take it over. So a config with such classes may be read a second time.
+ */
+function planSite<Plan>(
+  config: ConfigFile,
+  side: "server" | "client",
+  job: JobContext,
+  read: (reader: SiteReader) => Plan,
+): Plan {
+  let findings = new Findings();
+  let reader = new SiteReader(config, side, { ...job, findings }, false);
+  let plan = read(reader);
+  if (needsNvflareClasses(reader, config)) {
+    findings = new Findings();
+    reader = new SiteReader(config, side, { ...job, findings }, true);
+    plan = read(reader);
+  }
+  job.findings.absorb(findings);
+  if (reader.hosted.classes.length > 0) job.hosted.push(reader.hosted);
+  return plan;
+}
+
+export function planServer(config: ConfigFile, job: JobContext): ServerPlan {
+  return planSite(config, "server", job, readServer);
+}
+
+export function planClient(config: ConfigFile, job: JobContext): ClientPlan {
+  return planSite(config, "client", job, readClient);
 }

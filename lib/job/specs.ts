@@ -8,11 +8,13 @@ import { statOf } from "../formats/files.ts";
 import type { Entry, Tools } from "./catalog/entry.ts";
 import { findEntry, sideOf } from "./catalog/table.ts";
 import { type Findings, isRecord, type Place } from "./findings.ts";
+import { type HostedSite, isMovable } from "./hosted_site.ts";
 import { explainUnknownClass } from "./unknown_class.ts";
 
 /** What the specs of a whole job have in common. */
 export interface JobContext {
   findings: Findings;
+  name: string;
   clients: readonly string[];
   python: string;
   /** The text values given with `--set`: as paths, they start from the working directory. */
@@ -21,6 +23,8 @@ export interface JobContext {
   inputs: Set<string>;
   /** Collects the reasons why clients cannot run on another machine. */
   localOnly: Set<string>;
+  /** Collects the configs that have Python classes. */
+  hosted: HostedSite[];
 }
 
 const SPEC_KEYS = ["id", "path", "class_path", "name", "class", "args", "disabled", "config_type"];
@@ -58,6 +62,7 @@ export class SpecReader {
     readonly side: "server" | "client",
     readonly folder: string,
     readonly specById: (id: string) => Record<string, unknown> | undefined,
+    readonly hosted: HostedSite,
   ) {
     this.#customDir = join(folder, "custom");
   }
@@ -69,6 +74,14 @@ export class SpecReader {
     place: Place,
     findings = this.job.findings,
   ): Part | null | undefined {
+    const part = this.#read(spec, kind, place, findings);
+    if (part && !this.hosted.classes.some((member) => member.part === part)) {
+      this.hosted.addCovey(place, part);
+    }
+    return part;
+  }
+
+  #read(spec: unknown, kind: Kind, place: Place, findings: Findings): Part | null | undefined {
     const origin = String(place);
     const own = (name: string, args: Record<string, unknown>, from: Partial<Part>): Part => (
       { $part: true, module: "", name, args, origin, kinds: [kind], ...from }
@@ -111,10 +124,38 @@ export class SpecReader {
       return own(path.split(".").at(-1)!, this.#userArguments(args, place, findings), { module });
     }
     const entry = findEntry(path);
-    if (entry) return this.#builtin(entry, args, kind, place, findings);
-    this.#userArguments(args, place, findings); // So that what is nested in it is listed too.
-    const key = ["path", "class_path", "name"].find((key) => spec[key] === path)!;
-    return findings.problem(place.at(key), explainUnknownClass(path, kind, this.#customDir));
+    if (entry && !(this.hosted.movesBuiltins && isMovable(entry))) {
+      return this.#builtin(entry, args, kind, place, findings);
+    }
+    if (path.startsWith("covey.") || !(CLASS_PATH.test(path) || /^\w+$/.test(path))) {
+      const key = ["path", "class_path", "name"].find((key) => spec[key] === path)!;
+      return findings.problem(place.at(key), explainUnknownClass(path, kind));
+    }
+    return this.hosted.addClass(place, kind, {
+      // An older path or a short name may mean nothing to the NVFlare that is installed.
+      path: entry?.paths.find((known) => known.split(".").at(-1) === path.split(".").at(-1)) ??
+        path,
+      args: this.#pythonArguments(args, place, findings),
+      builtin: !!entry,
+    });
+  }
+
+  /** Python builds the classes that are nested in a class's arguments, except those of Covey's. */
+  #pythonArguments(
+    args: Record<string, unknown>,
+    place: Place,
+    findings: Findings,
+  ): Record<string, unknown> {
+    return Object.fromEntries(
+      Object.entries(args).map(([name, value]) => {
+        const path = isRecord(value) ? classPathOf(value) : undefined;
+        const isCoveys = (isRecord(value) && typeof value.class === "function") ||
+          (typeof path === "string" && (path.startsWith("covey.") || this.#findModule(path)));
+        if (!isCoveys) return [name, value];
+        const at = place.at("args", name);
+        return [name, this.read(value, "component", at, findings) ? { $covey: at.path } : null];
+      }),
+    );
   }
 
   #findModule(path: string): string | undefined {

@@ -3,7 +3,7 @@ import type { Kind } from "../core/part.ts";
 import { nearest } from "../core/suggest.ts";
 import { readInput, statOf } from "../formats/files.ts";
 import { ENTRIES } from "./catalog/table.ts";
-import { adviceForBuiltin, adviceForPython } from "./catalog/unsupported.ts";
+import { adviceForBuiltin } from "./catalog/unsupported.ts";
 
 /** A larger Python file is not searched for its class's bases. */
 const MAX_SOURCE_BYTES = 1 << 20;
@@ -42,8 +42,25 @@ function nearestBuiltin(path: string, kind: Kind): string | undefined {
   return nearest(path, candidates) ?? candidates[0];
 }
 
-/** Why a class path names nothing that Covey can run, and the nearest thing that it can. */
-export function explainUnknownClass(path: string, kind: Kind, customDir: string): string {
+/** Why a class path that starts with `covey.`, or that cannot be a class's, names nothing. */
+export function explainUnknownClass(path: string, kind: Kind): string {
+  const best = nearestBuiltin(path, kind);
+  const remedy = best ? `Did you mean "${best}"?` : "docs/nvflare.md lists what is built in.";
+  return `Covey does not have "${path}". ${remedy}`;
+}
+
+/** The likely slip in the path of a class that Python has not found either, if there is one. */
+export function explainMissingClass(path: string, kind: Kind, app: string): string | undefined {
+  const [name, module] = [shortName(path), path.split(".").slice(0, -1).join("/")];
+  const ownModule = module && nearest(module, modulesIn(join(app, "custom")));
+  if (ownModule) return `Did you mean "${ownModule}.${name}"?`;
+  const best = nearestBuiltin(path, kind);
+  const isNvflares = module === "" || nearest(path.split(".")[0], ["nvflare", "covey"]);
+  return best && (isNvflares || shortName(best) === name) ? `Did you mean "${best}"?` : undefined;
+}
+
+/** What a class that is not built in seems to be, and how a job can do without NVFlare. */
+export function explainMissingNvflare(path: string, kind: Kind, customDir: string): string {
   const segments = path.split(".");
   const name = segments.pop()!;
   const module = segments.join("/");
@@ -54,20 +71,16 @@ export function explainUnknownClass(path: string, kind: Kind, customDir: string)
 
   const bases = pythonBases(module, name, customDir);
   if (bases !== undefined) {
-    return `"${path}" is a Python class${bases && ` (a subclass of ${bases})`}, which Covey ` +
-      `cannot run. ${adviceForPython(kind, `${bases} ${name}`)}${twin}`;
+    return `"${path}" is a Python class${bases && ` (a subclass of ${bases})`}.${twin}`;
   }
   const advice = adviceForBuiltin(path);
-  if (advice) return `Covey does not have "${path}". ${advice}`;
+  if (advice) return `Covey does not have "${path}" built in. To do without NVFlare: ${advice}`;
 
   const ownModule = module && nearest(module, modulesIn(customDir));
   if (ownModule) return `there is no custom/${module}.ts. Did you mean "${ownModule}.${name}"?`;
   if (module === "" || nearest(segments[0], ["nvflare", "covey"])) {
-    const remedy = best
-      ? `Did you mean "${best}"?`
-      : `${adviceForPython(kind, name)} docs/nvflare.md lists what is built in.`;
-    return `Covey does not have "${path}". ${remedy}`;
+    return explainUnknownClass(path, kind);
   }
-  return `"${path}" is not built in, and there is no custom/${module}.ts to export it. ` +
-    `If it is a Python class, Covey cannot run it. ${adviceForPython(kind, name)}${twin}`;
+  return `"${path}" is not built in, and there is no custom/${module}.ts to export it, so it is ` +
+    `taken for a Python class.${twin}`;
 }

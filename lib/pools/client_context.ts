@@ -10,7 +10,7 @@ import type { ClientTask, EncodedResult, Setup, WorkerSlot } from "./pool.ts";
 
 /** What a thread offers to the clients in it. */
 export interface ThreadServices {
-  setup: Pick<Setup, "seed" | "workspace" | "logLevel">;
+  setup: Pick<Setup, "seed" | "workspace" | "logLevel" | "taskTimeout">;
   slot: WorkerSlot;
   shared: Map<string, unknown>;
   signal: AbortSignal;
@@ -92,6 +92,10 @@ export class SiteContext implements ClientEngine {
 
   get seed(): number {
     return this.#thread.setup.seed;
+  }
+
+  get taskTimeout(): number {
+    return this.#thread.setup.taskTimeout;
   }
 
   get signal(): AbortSignal {

@@ -50,7 +50,7 @@ export async function runTask(executor: Executor, trial: TaskTrial = {}): Promis
   assertWeights(weights, "The task's weights");
   const logs: string[] = [];
   const ctx = new SiteContext({ site, index: 0, app: 0 }, {
-    setup: { seed, workspace, logLevel: LEVELS.DEBUG },
+    setup: { seed, workspace, logLevel: LEVELS.DEBUG, taskTimeout: 0 },
     slot: { resident: false, gpuIds: [] },
     shared: new Map(Object.entries(trial.shared ?? {})),
     signal: new AbortController().signal,

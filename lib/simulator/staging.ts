@@ -107,6 +107,11 @@ export async function stage(options: SimulateOptions, services: RunServices): Pr
   for (const warning of plan.warnings) log.warn(warning);
   for (const note of plan.notes) log(note);
 
+  const classes = plan.pythonClasses;
+  if (options.resume && classes?.notResumable) {
+    throw new InputError(`${classes.notResumable} Leave out --resume to run the job again.`);
+  }
+
   const inline = runsInline(plan, options);
   if (options.nats && options.threads) {
     log.warn("-t has no effect with --nats. Give it to each worker.");
@@ -116,7 +121,12 @@ export async function stage(options: SimulateOptions, services: RunServices): Pr
     options.nats ? {} : options,
     log,
     plan.runsScripts,
+    classes?.peers ? "their classes exchange messages outside tasks" : undefined,
   );
+  if (classes?.peers) {
+    // One peer's task may wait for another's, so each needs a thread of its own.
+    assignment.slots = plan.clients.map((_, i) => assignment.slots[i % assignment.slots.length]);
+  }
   if (services.checksOnly && !options.gpu) assignment.slots.length = 1;
   // A task may rest at a breakpoint for as long as it likes.
   const taskTimeout = options.taskTimeout ?? (inline ? 0 : DEFAULT_TASK_TIMEOUT);
@@ -129,8 +139,9 @@ export async function stage(options: SimulateOptions, services: RunServices): Pr
     taskTimeout,
     stopsBusyLoops,
   };
-  const ownServerCode = ![...partsIn(plan.server.parts)].every(isBuiltin);
-  if (inline || ownServerCode) services.onBusyThread?.(taskTimeout);
+  const runsInThisThread = ![...partsIn(plan.server.parts)].every(isBuiltin);
+  const ownServerCode = runsInThisThread || !!classes?.onServer;
+  if (inline || runsInThisThread) services.onBusyThread?.(taskTimeout);
   else if (plan.inputs.some((path) => basename(path) !== "custom")) services.onBusyThread?.(0);
 
   const pool = await openPool({ plan, setup, assignment }, inline, options, {
@@ -138,7 +149,7 @@ export async function stage(options: SimulateOptions, services: RunServices): Pr
     fail: supervisor.fail,
   });
   cleanup.defer(() => pool.close());
-  if (ownServerCode) supervisor.trapEscapes();
+  if (runsInThisThread) supervisor.trapEscapes();
   const shared = new Map<string, unknown>();
   const share = (key: string, value: unknown): void => void shared.set(key, value);
   let preparing = ownServerCode;

@@ -16,7 +16,8 @@ function writeJob(server, client, files = {}) {
   });
 }
 
-const plan = (job) => planJob({ job, workspace: "/nowhere" });
+const NO_PYTHON = "/no/such/python";
+const plan = (job) => planJob({ job, workspace: "/nowhere", python: NO_PYTHON });
 
 Deno.test("check passes a job that can run, names what has no effect, and writes nothing", async () => {
   const job = writeJob({
@@ -42,7 +43,7 @@ Deno.test("check passes a job that can run, names what has no effect, and writes
   assert.deepEqual([...Deno.readDirSync(cwd)], []);
 });
 
-Deno.test("check lists every class that cannot run, each with its way forward", async () => {
+Deno.test("without NVFlare, check lists every class that needs it", async () => {
   const job = writeJob({
     workflows: [{ path: "mine.Boss" }, { path: "nvflare.app_opt.pt.fedopt_ctl.FedOpt" }],
     components: [{
@@ -57,17 +58,18 @@ Deno.test("check lists every class that cannot run, each with its way forward", 
     "custom/mine.py": "class Boss(Controller): ...\nclass Worker(\r\n  Executor\r\n): ...\n" +
       "class Blur(DXOFilter): ...\nclass Cifar(ModelLearner): ...\nraise SystemExit('never run')\n",
   });
-  const { code, stdout, stderr } = await covey(["check", job]);
+  const { code, stdout, stderr } = await covey(["check", job, "--python", NO_PYTHON]);
   assert.deepEqual([code, stdout], [2, ""]);
   const expected = [
     /cannot run as it is/,
-    /server.json: workflows\[0\].path: "mine.Boss" .*subclass of Controller.*run\(ctx\)/,
+    /server.json: workflows\[0\].path: "mine.Boss" .*subclass of Controller/,
     /workflows\[1\].path: .*FedOpt.*covey.Rounds/,
     /components\[0\].path: .*MLflowReceiver.*TBAnalyticsReceiver/,
-    /client.json: executors\[0\].executor.path: .*subclass of Executor.*Client API.*execute\(/,
-    /filters\[0\].path: .*subclass of DXOFilter.*filterResult\(/,
-    /components\[0\].path: .*subclass of ModelLearner.*training code/,
-    /components\[1\].path: .*no custom\/elsewhere\/pkg.ts.*Remove it/,
+    /client.json: executors\[0\].executor.path: .*subclass of Executor/,
+    /filters\[0\].path: .*subclass of DXOFilter/,
+    /components\[0\].path: .*subclass of ModelLearner/,
+    /components\[1\].path: .*no custom\/elsewhere\/pkg.ts.*taken for a Python class/,
+    /^Python classes run on NVFlare, but cannot run \/no\/such\/python.*--python/,
   ];
   const lines = stderr.trimEnd().split("\n");
   assert.equal(lines.length, expected.length, stderr);
@@ -79,16 +81,9 @@ const WAYS_FORWARD = {
   "nvflare.app_opt.pt.quantization.quantizer.ModelQuantizer": "covey.Compression",
   "nvflare.app_opt.tf.fedopt_ctl.FedOpt": "covey.Rounds",
   [`${AC}.workflows.scatter_and_gather_scaffold.ScatterAndGatherScaffold`]: "Scaffold",
-  [`${AC}.workflows.cyclic.Cyclic`]: "CyclicController",
   [`${AC}.ccwf.SwarmServerController`]: "FedAvg",
   [`${AC}.ccwf.CrossSiteEvalServerController`]: "CrossSiteModelEval",
-  [`${AC}.ccwf.comps.simple_intime_model_selector.SimpleIntimeModelSelector`]:
-    "IntimeModelSelector",
-  "nvflare.app_opt.he.model_shareable_generator.HEModelShareableGenerator":
-    "FullModelShareableGenerator",
   "nvflare.app_opt.tracking.wandb.wandb_receiver.WandBReceiver": "TBAnalyticsReceiver",
-  "nvflare.app_opt.tf.model_persistor.TFModelPersistor": "NPModelPersistor",
-  [`${AC}.model_locator.list_model_locator.ListModelLocator`]: "NPModelLocator",
 };
 
 async function adviceFor(path) {
@@ -106,15 +101,11 @@ Deno.test("well-known classes, by path or short name, lead to a built-in that ex
   }
 });
 
-Deno.test("what has no counterpart says so, and a misspelling gets the right name", async () => {
+Deno.test("what has no counterpart needs NVFlare, and a misspelling gets the right name", async () => {
   for (
     const [path, advice] of [
-      [`${AC}.workflows.statistics_controller.StatisticsController`, /statistics are not built in/],
-      ["nvflare.app_opt.xgboost.histogram_based_v2.fed_controller.XGBFedController", /not trees/],
-      ["HEModelEncryptor", /Nothing is encrypted/],
-      [`${AC}.ccwf.SwarmClientController`, /do not message each other/],
-      [`${AC}.psi.psi_executor.PSIExecutor`, /set intersection/],
-      ["LearnerExecutor", /Client API script/],
+      [`${AC}.workflows.statistics_controller.StatisticsController`, /run on NVFlare/],
+      ["LearnerExecutor", /run on NVFlare/],
       [`${AC}.filters.svt_privacy.SVTPrivasy`, /Did you mean ".*svt_privacy.SVTPrivacy"/],
       ["nvflair.app_common.np.np_formatter.NPFormatter", /Did you mean "nvflare.*NPFormatter"/],
       ["nvflare.edge.Unheard", /docs\/nvflare.md lists what is built in/],

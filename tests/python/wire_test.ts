@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
+import { HOST_SOURCES } from "../../lib/python_bridge/host_sources.ts";
 import { SOURCES } from "../../lib/python_bridge/sources.ts";
 import { encodeMessage, readMessage } from "../../lib/python_bridge/wire.ts";
 import { readJson, ROOT } from "../support/covey.ts";
@@ -90,5 +91,5 @@ Deno.test("every file of the Python package is shipped under its own name", () =
         ? [[path, Deno.readTextFileSync(join(ROOT, "python", path))]]
         : [];
     });
-  assert.deepEqual(SOURCES, Object.fromEntries(files("")));
+  assert.deepEqual({ ...SOURCES, ...HOST_SOURCES }, Object.fromEntries(files("")));
 });

@@ -202,7 +202,7 @@ export class Server implements Engine {
   }
 
   createMean(like: () => Weights): WeightedMean {
-    return this.#parts.backend.createMean(like);
+    return this.#parts.backend.createMean(like, this.log.warn);
   }
 
   publish(name: string, value: unknown): void {

@@ -7,11 +7,11 @@ import { testNeeding } from "../support/needs.ts";
 import { assertNearReference, average, f32, filled, needsAdapter } from "./support.ts";
 
 const MIB = 2 ** 20;
-const FAILED = { name: "RunError", message: /on the GPU failed: .*--aggregate cpu/s };
 
 /**
  * Runs `body` with a real device. `wrap(object, method, around)` puts `around(call, ...args)` in
  * the method's place until the test ends, and `count(object, method)` tallies its calls in `calls`.
+ * A test that expects the processor to take over must take the reason out of `failures`.
  */
 function testDevice(name, body) {
   testNeeding(needsAdapter, name, async () => {
@@ -29,9 +29,11 @@ function testDevice(name, body) {
       calls[method] = 0;
       wrap(object, method, (call, ...args) => (calls[method]++, call(...args)));
     };
-    const open = async () => (await meansOn(device))(() => ({}));
+    const failures = [];
+    const open = async () => (await meansOn(device))(() => ({}), (error) => failures.push(error));
     try {
-      await body({ device, open, wrap, count, calls });
+      await body({ device, open, wrap, count, calls, failures });
+      assert.deepEqual(failures, []);
     } finally {
       for (const undo of restore) undo();
       await device.queue.onSubmittedWorkDone();
@@ -101,7 +103,8 @@ testDevice("uploads run ahead of the GPU, by at most 64 MiB and a batch", async 
   assert.deepEqual(await mean.finish(), update(2));
   assert.ok(written > 160 * MIB && waits > 0 && waits <= 5, `${written} bytes, ${waits} waits`);
   assert.ok(ahead > 32 * MIB && ahead <= 68 * MIB, `${ahead} bytes ahead`);
-  assert.equal(gpu.calls.mapAsync, 1);
+  // One after each 64 MiB, when the host's copies of the updates are dropped, and one at the end.
+  assert.equal(gpu.calls.mapAsync, 3);
 });
 
 testDevice("a tensor above the binding limit is averaged", async ({ device, open }) => {
@@ -157,28 +160,48 @@ const FAULTS = {
 };
 
 for (const [fault, provoke] of Object.entries(FAULTS)) {
-  testDevice(`${fault} fails the round and every later one`, async (gpu) => {
+  testDevice(`after ${fault} the processor finishes the round and later ones`, async (gpu) => {
     const mean = await gpu.open();
     // A sound round first, whose stale result would look plausible.
     assert.deepEqual(await average(mean, [[{ x: filled(9, 1) }, 1]]), { x: filled(9, 1) });
     await mean.add("site-1", { x: filled(9, 2) }, 1);
     provoke(gpu);
-    await assert.rejects(average(mean, [[{ x: filled(9, 3), y: filled(999, 3) }, 1]]), FAILED);
-    await assert.rejects(average(mean, [[{ x: filled(9, 4) }, 1]]), FAILED);
-    await assert.rejects(mean.finish(), FAILED);
+    const y = filled(999, 3);
+    assert.deepEqual(await average(mean, [[{ x: filled(9, 6), y }, 3]]), { x: filled(9, 5), y });
+    assert.equal(gpu.failures.splice(0).length, 1);
+    assert.deepEqual(await average(mean, [[{ y: filled(999, 1) }, 1], [{ y }, 1]]), {
+      y: filled(999, 2),
+    });
+    assert.deepEqual(await mean.finish(), {});
   });
 }
 
-testDevice("a caller that skips failed adds still gets no model", async ({ device, open }) => {
-  const mean = await open();
-  const update = { x: filled(MIB, 1) };
-  let failures = 0;
-  for (let client = 0; client < 20; client++) {
-    if (client === 3) device.destroy();
-    await Promise.try(() => mean.add("site-1", update, 1)).catch(() => failures++);
+for (const lostAt of [3, 20]) {
+  testDevice(`a device lost at update ${lostAt} of 25 large ones loses none`, async (gpu) => {
+    const mean = await gpu.open();
+    // The caller reuses this memory. 16 updates fill the host's copies, and the means are read back.
+    const x = filled(MIB, 0);
+    for (let client = 0; client < 25; client++) {
+      if (client === lostAt) gpu.device.destroy();
+      x.data.fill(client);
+      await mean.add("site-1", client < 22 ? { x } : { x, late: filled(300, client) }, 1);
+    }
+    assert.deepEqual(await mean.finish(), { x: filled(MIB, 12), late: filled(300, 23) });
+    assert.equal(gpu.failures.splice(0).length, 1);
+  });
+}
+
+testDevice("a back end whose device fails warns once, and is then the CPU", async ({ wrap }) => {
+  const [backend, warnings] = [await openBackend("webgpu"), []];
+  wrap(GPUQueue.prototype, "submit", () => {});
+  for (const x of [filled(9, 1), filled(9, 2)]) {
+    const mean = backend.createMean(() => ({}), (message) => warnings.push(message));
+    assert.deepEqual(await average(mean, [[{ x }, 1]]), { x });
   }
-  assert.ok(failures > 0);
-  await assert.rejects(mean.finish(), FAILED);
+  backend.close();
+  assert.equal(backend.name, "cpu");
+  assert.equal(warnings.length, 1);
+  assert.match(warnings[0], /continues on the CPU.*skipped part of its work/);
 });
 
 const BAD_COMPILERS = {

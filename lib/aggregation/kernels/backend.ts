@@ -7,6 +7,7 @@ import { StreamingMean } from "./mean.ts";
 
 /** Where a run's means are computed. */
 export interface Backend {
+  /** It becomes `cpu` if the GPU fails during the run. */
   name: "cpu" | "webgpu";
   /** For the log. If WebGPU was wanted and cannot be used, it says why. */
   description: string;
@@ -14,9 +15,10 @@ export interface Backend {
   fellBack?: boolean;
   /**
    * A mean for the whole run. A tensor named in `like()`, the global model, must have that shape and
-   * is averaged into that dtype; any other takes both from its first update of the round.
+   * is averaged into that dtype; any other takes both from its first update of the round. `warn` is
+   * called, once for the run, if the GPU fails and the processor takes over.
    */
-  createMean(like: () => Weights): WeightedMean;
+  createMean(like: () => Weights, warn?: (message: string) => void): WeightedMean;
   /** Frees the device, and with it every mean. */
   close(): void;
 }
@@ -39,16 +41,26 @@ async function gpuBackend(adapter: GPUAdapter): Promise<Backend> {
   let device: GPUDevice | undefined;
   try {
     device = await adapter.requestDevice();
-    return {
+    const createMean = await meansOn(device);
+    const backend: Backend = {
       name: "webgpu",
       description: `WebGPU on ${description}${isFallbackAdapter ? ", a software adapter" : ""}`,
-      createMean: await meansOn(device),
+      createMean: (like, warn) =>
+        createMean(like, (error) => {
+          if (backend.name === "cpu") return;
+          backend.name = "cpu";
+          warn?.(
+            `Aggregation continues on the CPU, with no update lost. WebGPU failed: ${
+              messageOf(error)
+            }`,
+          );
+        }),
       close: () => device?.destroy(),
     };
+    return backend;
   } catch (error) {
     device?.destroy();
-    const problem = messageOf(error instanceof Error && error.cause || error);
-    return cpuBackend(`WebGPU does not work on ${description}: ${problem}`);
+    return cpuBackend(`WebGPU does not work on ${description}: ${messageOf(error)}`);
   }
 }
 

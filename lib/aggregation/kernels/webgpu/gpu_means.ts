@@ -62,11 +62,24 @@ export class GpuMeans implements RunningMeans {
   }
 
   async finish(): Promise<Map<RunningMean, Float32Array>> {
+    try {
+      return await this.read();
+    } finally {
+      this.endRound();
+    }
+  }
+
+  /** Frees the pages for the next round's tensors. */
+  endRound(): void {
+    this.#used = new Map();
+    this.#end = 0;
+  }
+
+  /** The means so far, in fresh arrays. More updates may follow. */
+  async read(): Promise<Map<RunningMean, Float32Array>> {
     const gpu = this.#gpu;
     const used = [...this.#used];
     const pages = this.#pages.filter((page) => page.start < this.#end);
-    this.#used = new Map();
-    this.#end = 0;
     await this.#batches.drain();
     await gpu.settle(gpu.run(() => {
       const encoder = gpu.device.createCommandEncoder();

@@ -26,10 +26,7 @@ export class GuardedDevice {
 
   /** Records a failure, and returns the first one. */
   fail(problem: string): RunError {
-    return this.#failure ??= new RunError(
-      `Aggregation on the GPU failed: ${problem}. Run again with --aggregate cpu`,
-      { cause: problem },
-    );
+    return this.#failure ??= new RunError(problem);
   }
 
   /** Runs synchronous WebGPU calls and collects their errors. Throws if any is known by now. */

@@ -4,17 +4,18 @@ import { tensor, type Weights } from "../../../core/tensor.ts";
 import { StreamingMean } from "../mean.ts";
 import { GpuMeans } from "./gpu_means.ts";
 import { GuardedDevice } from "./guarded_device.ts";
+import { RecoverableMeans } from "./recoverable_means.ts";
+
+/** `onFailure` is told if the device fails, and the mean then continues on the processor. */
+type CreateMean = (like: () => Weights, onFailure: (error: unknown) => void) => WeightedMean;
 
 /**
  * Makes means on `device`, once it has passed a test: many updates, each too light to move a float32
  * on its own. A shader compiler that drops the compensation loses them all.
  */
-export async function meansOn(device: GPUDevice): Promise<(like: () => Weights) => WeightedMean> {
+export async function meansOn(device: GPUDevice): Promise<CreateMean> {
   const gpu = new GuardedDevice(device);
-  const createMean = (like: () => Weights): WeightedMean =>
-    new StreamingMean(like, new GpuMeans(gpu));
-
-  const trial = createMean(() => ({}));
+  const trial = new StreamingMean(() => ({}), new GpuMeans(gpu));
   const [heavy, lightCount] = [2 ** 26, 1024];
   await trial.add("heavy", { x: tensor(1) }, heavy);
   for (let i = 0; i < lightCount; i++) await trial.add("light", { x: tensor(2) }, 1);
@@ -23,5 +24,5 @@ export async function meansOn(device: GPUDevice): Promise<(like: () => Weights) 
   if (Math.abs(mean - expected) > 1e-6) {
     throw gpu.fail(`a trial gave ${mean} instead of ${expected}`);
   }
-  return createMean;
+  return (like, onFailure) => new StreamingMean(like, new RecoverableMeans(gpu, onFailure));
 }

@@ -31,7 +31,7 @@ async function answer(request: Request): Promise<void> {
     trapEscapes((what, error) => report(host.escaped(what, error)));
     redirectConsole((level, message) => host.print(level, message));
     await host.load();
-  } else if (request.type === "open-gpu") await host.gpu();
+  } else if (request.type === "open-gpu") await host.openGpu();
   else {
     for (const buffer of request.spares) host.spares.put(buffer);
     results = await host.run(request.batch);

@@ -1,3 +1,4 @@
+import { explainMissingCards } from "../gpu/nvidia.ts";
 import type { Command } from "./commander.ts";
 
 export function addDevices(program: Command): void {
@@ -11,6 +12,8 @@ export function addDevices(program: Command): void {
       for (const { id, name, software } of adapters) {
         console.log("%s", `${id}  ${software ? "software" : "hardware"}  ${name}`);
       }
+      const missingCards = await explainMissingCards(adapters);
+      if (missingCards) console.log("%s", missingCards);
     },
   );
 }

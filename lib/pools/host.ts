@@ -23,6 +23,8 @@ export class ClientHost implements Thread {
   /** For each app, whether all of its components are Covey's, which keep no task. */
   readonly #builtin: boolean[];
   #device?: Promise<GPUDevice | null>;
+  /** Whether an executor has called `ctx.gpu()`, or the user has been told that none did. */
+  #gpuUseSettled = false;
   #generation = 0;
   #current?: [TaskBatch, ClientTask];
 
@@ -42,6 +44,11 @@ export class ClientHost implements Thread {
   }
 
   gpu(): Promise<GPUDevice | null> {
+    this.#gpuUseSettled = true;
+    return this.openGpu();
+  }
+
+  openGpu(): Promise<GPUDevice | null> {
     return this.#device ??= (async () => {
       const { openDevice }: typeof import("../gpu/adapters.ts") = await import(
         import.meta.resolve("../gpu/adapters.ts")
@@ -76,11 +83,23 @@ export class ClientHost implements Thread {
       this.#activity.beginClientTask(results.length, now);
       const result = await this.#runClientTask(batch, clientTask);
       results.push(result);
+      if (batch.encodedTask?.name === "train" && result.update && result.update.steps !== 0) {
+        this.#checkGpuUse(clientTask);
+      }
       // A rejection is noticed only when the event loop turns, and must be attributed to the right client.
       if (!this.#builtin[clientTask.app]) await nextTurn();
       result.ms = -now + (now = performance.now());
     }
     return results;
+  }
+
+  /** After this thread's first training, warns if `-gpu` gave it an adapter that nothing asked for. */
+  #checkGpuUse({ site }: ClientTask): void {
+    if (this.#gpuUseSettled || this.slot.adapter === undefined) return;
+    this.#gpuUseSettled = true;
+    const message =
+      "Training on the processor in spite of -gpu: the executor did not call ctx.gpu().";
+    this.log({ time: Date.now(), site, source: "ClientRunner", level: "WARNING", message });
   }
 
   async #runClientTask(batch: TaskBatch, clientTask: ClientTask): Promise<EncodedResult> {

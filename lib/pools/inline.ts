@@ -38,7 +38,7 @@ export class InlinePool implements Pool {
     using _ = this.#watch = this.#activity.watch(undefined, this.#events.fail);
     for (const host of this.#hosts) {
       await host.load();
-      if (host.slot.adapter !== undefined) await host.gpu();
+      if (host.slot.adapter !== undefined) await host.openGpu();
     }
   }
 

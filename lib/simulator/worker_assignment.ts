@@ -3,6 +3,7 @@ import { plural } from "../core/log.ts";
 import type { Log } from "../core/task.ts";
 import { listCudaDevices } from "../gpu/cuda.ts";
 import { parseGpuGroups } from "../gpu/groups.ts";
+import { explainMissingCards } from "../gpu/nvidia.ts";
 import type { WorkerAssignment, WorkerSlot } from "../pools/pool.ts";
 
 async function listDevices(cuda: boolean): Promise<{ id: number; name: string }[]> {
@@ -16,6 +17,8 @@ async function listDevices(cuda: boolean): Promise<{ id: number; name: string }[
 /** Whether the groups' ids name adapters. With none on the machine, the run goes on without. */
 async function checkAdapters(groups: number[][], cuda: boolean, log: Log): Promise<boolean> {
   const adapters = await listDevices(cuda);
+  const missingCards = cuda ? undefined : await explainMissingCards(adapters);
+  if (missingCards) log.warn(missingCards);
   if (adapters.length === 0) {
     log.warn(
       cuda

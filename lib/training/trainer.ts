@@ -6,7 +6,13 @@ import { type FitExtras, type FitResult, Fitter } from "./runtime/fitter.ts";
 import { LazySession } from "./runtime/lazy_session.ts";
 import type { OptimizerOptions } from "./optimizer.ts";
 import { type Program, unpack } from "./program.ts";
-import { loadRuntime, openSession, type Runtime, type RuntimeChoice } from "./runtime/runtime.ts";
+import {
+  loadRuntime,
+  openSession,
+  type Runtime,
+  type RuntimeChoice,
+  type Session,
+} from "./runtime/runtime.ts";
 import { buildSteps } from "./step.ts";
 import type { Batch } from "./vet.ts";
 
@@ -38,33 +44,54 @@ async function openFitter(
   runtime: Runtime,
   options: TrainerOptions,
   sampleShape: number[],
+  currentLog: () => Log,
 ): Promise<Fitter> {
   const { gpu, softwareGpu, log, runtime: choice = "auto" } = options;
   if (runtime.fallback) log.warn(`${runtime.fallback}. Training on Wasm, which is slower.`);
   const { network, engine } = await unpack(program, runtime, sampleShape);
   const steps = buildSteps(network, program, options);
-  const cpu = new Fitter(program, network, options, steps, await openSession(engine, steps.graph));
-  if (!gpu || choice !== "auto") return cpu;
-  if (gpu.adapterInfo.isFallbackAdapter && !softwareGpu) {
-    log.info("Training on the processor: the WebGPU adapter is a software one.");
+  const openOnProcessor = (): Promise<Session> => openSession(engine, steps.graph);
+  const cpu = new Fitter(program, network, options, steps, await openOnProcessor());
+  if (!gpu) return cpu;
+  if (choice !== "auto") {
+    log.warn(`Training on the processor: the runtime is ${choice}, and only auto uses a GPU.`);
     return cpu;
   }
+  if (gpu.adapterInfo.isFallbackAdapter && !softwareGpu) {
+    log.warn("Training on the processor: the WebGPU adapter is a software one.");
+    return cpu;
+  }
+  const reason = (error: unknown): string => messageOf(error).replace(/\.$/, "");
   try {
     const { onWebGpu }: typeof import("./runtime/webgpu.ts") = await import(
       import.meta.resolve("./runtime/webgpu.ts")
     );
-    const fitter = await onWebGpu(cpu, engine.opsets, gpu);
+    const fitter = await onWebGpu(cpu, engine.opsets, gpu, (error) => {
+      currentLog().warn(
+        `Training continues on the processor: a step failed on WebGPU: ${reason(error)}.`,
+      );
+      return openOnProcessor();
+    });
     log.info(`Training on WebGPU: ${gpu.adapterInfo.description}.`);
     await cpu.session.close();
     return fitter;
   } catch (error) {
-    log.warn(`Training on the processor, not on WebGPU: ${messageOf(error).replace(/\.$/, "")}.`);
+    log.warn(`Training on the processor, not on WebGPU: ${reason(error)}.`);
     return cpu;
   }
 }
 
-/** This thread's sessions, with the program and options that each is for. */
-const holders = new Set<{ key: string; gpu: GPUDevice | null; lazySession: LazySession<Fitter> }>();
+/** A session, with the program and options that it is for. */
+interface SharedSession {
+  key: string;
+  gpu: GPUDevice | null;
+  lazySession: LazySession<Fitter>;
+  /** The log of the client that used it last. */
+  log: Log;
+}
+
+/** This thread's sessions. */
+const holders = new Set<SharedSession>();
 
 /** Cheap to call for every task: equal programs and options share one session on a thread. */
 export async function openTrainer(program: Program, options: TrainerOptions): Promise<Trainer> {
@@ -74,10 +101,13 @@ export async function openTrainer(program: Program, options: TrainerOptions): Pr
   );
   const runtime = await loadRuntime(options.runtime);
   const find = () => holders.values().find((entry) => entry.key === key && entry.gpu === gpu);
-  const open = ({ x }: Batch) => openFitter(program, runtime, options, x.shape.slice(1));
+  const open = ({ x }: Batch) =>
+    openFitter(program, runtime, options, x.shape.slice(1), () => (find() ?? options).log);
   return {
     async fit(weights, batches, extras) {
-      const entry = find() ?? { key, gpu, lazySession: new LazySession(program, open) };
+      const { log } = options;
+      const entry = find() ?? { key, gpu, lazySession: new LazySession(program, open), log };
+      entry.log = log;
       holders.add(entry);
       const result = await entry.lazySession.use(
         batches,

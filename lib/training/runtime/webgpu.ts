@@ -2,10 +2,11 @@
 import { createRandom } from "../../core/random.ts";
 import { mapWeights, numbersOf, type Weights, zeros } from "../../core/tensor.ts";
 import { Fitter } from "./fitter.ts";
+import { callProvider, guarded, withFallback } from "./gpu_session.ts";
 import { graphOf, range } from "../graph.ts";
 import { samples } from "../import/probe.ts";
 import { type Network, outputShapeOf } from "../network.ts";
-import { type Engine, loadWeb, openSession } from "./runtime.ts";
+import { type Engine, loadWeb, openSession, type Session } from "./runtime.ts";
 
 /** The same in every worker and round, so that all come to the same choice. */
 function madeUpWeights({ graph, shapes }: Network, statistics: string[]): Weights {
@@ -44,11 +45,15 @@ function distance(a: Weights, b: Weights): number {
   return Math.sqrt(sum);
 }
 
-/** A fitter like `cpu` on the device. Throws, with the reason, if the graph does not allow one. */
+/**
+ * A fitter like `cpu` on the device. Throws, with the reason, if the graph does not allow one. If a
+ * later step fails there, it and all after it run in the session that `replace` opens.
+ */
 export async function onWebGpu(
   cpu: Fitter,
   opsets: Engine["opsets"],
   device: GPUDevice,
+  replace: (error: unknown) => Promise<Session>,
 ): Promise<Fitter> {
   const { program, network, options, steps } = cpu;
   const { nodes } = graphOf(steps.graph.nodes[0].attributes.body)!;
@@ -58,15 +63,18 @@ export async function onWebGpu(
   // On the device these add in no fixed order, and a run would not repeat.
   const forceCpuNodeNames = nodes.filter(({ op }) => op.startsWith("Scatter")).map((n) => n.name);
   const provider = { name: "webgpu", device, forceCpuNodeNames };
-  const session = await openSession({ runtime: await loadWeb("webgpu"), opsets }, steps.graph, {
-    executionProviders: [provider],
-  });
+  const engine = { runtime: await loadWeb("webgpu"), opsets };
+  const open = (): Promise<Session> =>
+    openSession(engine, steps.graph, { executionProviders: [provider] });
+  const session = guarded(device, await callProvider(device, open));
   try {
     const gpu = new Fitter(program, network, options, steps, session);
     const start = madeUpWeights(network, program.statistics);
     const [expected, actual] = [await trialStep(cpu, start), await trialStep(gpu, start)];
     // Adam scales rounding errors in gradients that are 0 up to whole steps, hence the margin.
-    if (distance(actual, expected) <= 0.05 * distance(start, expected)) return gpu;
+    if (distance(actual, expected) <= 0.05 * distance(start, expected)) {
+      return new Fitter(program, network, options, steps, withFallback(session, replace));
+    }
     throw new Error("a trial step on the device gave other weights than on the processor");
   } catch (error) {
     await session.close();

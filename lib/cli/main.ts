@@ -38,6 +38,12 @@ export async function main(args: string[]): Promise<number> {
   for (const add of [addSimulate, addCheck, addSweep, addReport, addInit, addDevices, addWorker]) {
     add(program, (code) => status = code);
   }
+  program.command("python-call <folder>", { hidden: true }).action(async (folder: string) => {
+    const { pythonCall }: typeof import("./python_call.ts") = await import(
+      import.meta.resolve("./python_call.ts")
+    );
+    await pythonCall(folder);
+  });
   try {
     await program.parseAsync(normalizeFlags(args), { from: "user" });
     return status;

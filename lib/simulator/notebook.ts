@@ -1,4 +1,4 @@
-/** In `deno jupyter`: a run's progress, and then its curves, as the output of the cell. */
+/** In a notebook: a run's progress, and then its curves, as the output of the cell. */
 import { isAbsolute, relative } from "node:path";
 import { messageOf } from "../core/errors.ts";
 import { COSTS } from "../report/curves.ts";
@@ -6,11 +6,21 @@ import { clip, markup } from "../report/html.ts";
 import { count, formatNumber } from "../report/numbers.ts";
 import { readRun } from "../report/run.ts";
 import { checkOptions, type Progress, type SimulateOptions } from "./options.ts";
-import { type Ending, runJob } from "./run.ts";
+import { type Ending, type RunHooks, runJob } from "./run.ts";
 
 const REDRAW_MS = 150;
 
 type Bundle = Record<string, string>;
+
+/** Displays a MIME bundle, or replaces the one that has the same id. */
+type Display = (data: Bundle, id: string, replace: boolean) => void | Promise<void>;
+
+const displayInDeno: Display = (data, id, replace) =>
+  Deno.jupyter.broadcast(replace ? "update_display_data" : "display_data", {
+    data,
+    metadata: {},
+    transient: { display_id: id },
+  });
 
 function listMetrics(metrics: Record<string, number | null>): string[] {
   return Object.entries(metrics).filter(([name]) => !COSTS.includes(name)).slice(0, 4)
@@ -31,7 +41,7 @@ function progressBundle(progress: Progress): Bundle {
 }
 
 /** One line that says how a run ended. */
-function describe({ record, workspace }: Ending): string {
+export function describeEnding({ record, workspace }: Ending): string {
   const { job, status, rounds, clients, metrics } = record;
   const short = relative(Deno.cwd(), workspace);
   return [
@@ -49,12 +59,13 @@ class CellOutput {
   #waiting?: Progress;
   #timer?: ReturnType<typeof setTimeout>;
 
+  constructor(private readonly display: Display) {}
+
   async #show(data: Bundle): Promise<void> {
-    const type = this.#shown ? "update_display_data" : "display_data";
-    const content = { data, metadata: {}, transient: { display_id: this.#id } };
+    const replace = this.#shown;
     this.#shown = true;
     try {
-      await Deno.jupyter.broadcast(type, content);
+      await this.display(data, this.#id, replace);
     } catch {
       // The run matters more than its display.
     }
@@ -76,7 +87,7 @@ class CellOutput {
   /** Puts the curves in the place of the progress bar. */
   async finish(ending: Ending): Promise<void> {
     this.#cancel();
-    const text = describe(ending);
+    const text = describeEnding(ending);
     try {
       const { renderCurves }: typeof import("../report/svg.ts") = await import(
         import.meta.resolve("../report/svg.ts")
@@ -100,24 +111,26 @@ class CellOutput {
 
 export function runInCell(
   options: SimulateOptions,
-  onEnd: (ending: Ending) => void,
+  hooks: RunHooks,
+  display: Display = displayInDeno,
 ): Promise<Ending> {
   checkOptions(options);
-  const output = new CellOutput();
+  const output = new CellOutput(display);
   const onProgress = (progress: Progress): void => {
     output.update(progress);
     options.onProgress?.(progress);
   };
   return runJob({ ...options, onProgress }, {
+    ...hooks,
     async onEnd(ending) {
       await output.finish(ending);
-      onEnd(ending);
+      await hooks.onEnd?.(ending);
     },
   });
 }
 
 /** A cell whose value is `result` then prints one line, and not every weight and metric. */
 export function summarizeInCell<T>(result: T, ending: Ending): T {
-  const bundle = { "text/plain": describe(ending) };
+  const bundle = { "text/plain": describeEnding(ending) };
   return Object.defineProperty(result, Deno.jupyter.$display, { value: () => bundle });
 }

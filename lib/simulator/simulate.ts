@@ -50,7 +50,7 @@ function resultOf(
 }
 
 /** Calls `run` for the job, or for each job of a script. Gives the last ending. */
-async function runAny(
+export async function runAny(
   options: SimulateOptions,
   run: (options: SimulateOptions) => Promise<Ending>,
 ): Promise<Ending> {
@@ -91,6 +91,6 @@ export async function simulate(options: SimulateOptions): Promise<SimulateResult
   const { runInCell, summarizeInCell }: typeof import("./notebook.ts") = await import(
     import.meta.resolve("./notebook.ts")
   );
-  const ending = await runAny(options, (run) => runInCell(run, onEnd));
+  const ending = await runAny(options, (run) => runInCell(run, { onEnd }));
   return summarizeInCell(resultOf(ending, metrics), ending);
 }

@@ -29,13 +29,11 @@ def _run(job: str, workspace: Any, **options: Any) -> int:
 
 
 @contextlib.contextmanager
-def _beside_scripts(config: Any) -> Iterator[None]:
+def _where_found(paths: list[str]) -> Iterator[None]:
     """NVFlare looks for `client.py` only in the working directory. This looks by job.py too."""
-    apps = [side for app in config.fed_apps.values() for side in (app.server_app, app.client_app)]
-    scripts = [script for app in apps if app for script in app.ext_scripts]
     here, beside = os.getcwd(), os.path.dirname(settings()["script"])
-    found_beside = all(os.path.exists(os.path.join(beside, script)) for script in scripts)
-    if found_beside and not all(map(os.path.exists, scripts)):
+    found_beside = all(os.path.exists(os.path.join(beside, path)) for path in paths)
+    if found_beside and not all(map(os.path.exists, paths)):
         os.chdir(beside)
     try:
         yield
@@ -43,8 +41,31 @@ def _beside_scripts(config: Any) -> Iterator[None]:
         os.chdir(here)
 
 
+def _resources(config: Any) -> list[str]:
+    sides = [side for app in config.fed_apps.values() for side in (app.server_app, app.client_app)]
+    paths = [path for side in sides if side for path in (*side.ext_scripts, *side.ext_dirs)]
+    return [path for path in paths if not os.path.isabs(path)]
+
+
+def _hook_resources(module: ModuleType) -> None:
+    add = module.FedApp.add_resources
+
+    @functools.wraps(add)
+    def add_resources(self: Any, resources: list[Any]) -> None:
+        with _where_found([path for path in resources if isinstance(path, str)]):
+            add(self, resources)
+
+    module.FedApp.add_resources = add_resources
+
+
 def _hook_job_config(module: ModuleType) -> None:
-    export = module.FedJobConfig.generate_job_config
+    generate = module.FedJobConfig.generate_job_config
+
+    def export(config: Any, root: str) -> str:
+        root = os.path.abspath(root)
+        with _where_found(_resources(config)):
+            generate(config, root)
+        return os.path.join(root, config.job_name)
 
     def simulator_run(
         self: Any,
@@ -55,12 +76,9 @@ def _hook_job_config(module: ModuleType) -> None:
         gpu: str | None = None,
         log_config: str | None = None,
     ) -> int:
-        exports = os.path.join(ROOT, "exports")
-        with tempfile.TemporaryDirectory(dir=exports) as root:
-            with _beside_scripts(self):
-                export(self, root)
+        with tempfile.TemporaryDirectory(dir=os.path.join(ROOT, "exports")) as root:
             return _run(
-                os.path.join(root, self.job_name),
+                export(self, root),
                 workspace,
                 exported=True,
                 clients=clients,
@@ -70,10 +88,9 @@ def _hook_job_config(module: ModuleType) -> None:
                 logConfig=log_config and str(log_config),
             )
 
-    @functools.wraps(export)
+    @functools.wraps(generate)
     def generate_job_config(self: Any, job_root: str) -> None:
-        export(self, job_root)
-        requests.ask("export", job=os.path.abspath(os.path.join(job_root, self.job_name)))
+        requests.ask("export", job=export(self, job_root))
 
     module.FedJobConfig.simulator_run = simulator_run
     module.FedJobConfig.generate_job_config = generate_job_config
@@ -144,6 +161,7 @@ def _hook_poc_env(module: ModuleType) -> None:
 
 
 def install() -> None:
+    when_imported("nvflare.job_config.api", _hook_resources)
     when_imported("nvflare.job_config.fed_job_config", _hook_job_config)
     when_imported("nvflare.private.fed.app.simulator.simulator_runner", _hook_runner)
     when_imported("nvflare.recipe.sim_env", _hook_sim_env)

@@ -1,6 +1,6 @@
-"""Runs a notebook on Deno's kernel, and saves its outputs in it.
+"""Runs a notebook on Deno's kernel or Python's, and saves its outputs in it.
 
-Usage: python tools/run_notebook.py NOTEBOOK [DENO]
+Usage: python tools/run_notebook.py NOTEBOOK [DENO or PYTHON]
 
 Cells run in the notebook's folder, and no kernel needs to be installed. A cell's error is saved as
 its output, and makes the exit status 1. Each update of an output is printed as a line of JSON.
@@ -27,13 +27,15 @@ class Client(NotebookClient):
         return super().process_message(msg, cell, cell_index)
 
 
-def main(path: Path, deno: str) -> int:
+def main(path: Path, program: str) -> int:
     notebook = read(path, NO_CONVERT)  # type: ignore[no-untyped-call]
-    argv = [deno, "jupyter", "--kernel", "--conn", "{connection_file}"]
+    name = notebook.metadata.get("kernelspec", {}).get("name", "deno")
+    start = ["jupyter", "--kernel", "--conn"] if name == "deno" else ["-m", "ipykernel", "-f"]
+    argv = [program, *start, "{connection_file}"]
     with tempfile.TemporaryDirectory() as home:
-        spec = Path(home, "kernels", "deno", "kernel.json")
+        spec = Path(home, "kernels", name, "kernel.json")
         spec.parent.mkdir(parents=True)
-        spec.write_text(json.dumps({"argv": argv, "display_name": "Deno"}))
+        spec.write_text(json.dumps({"argv": argv, "display_name": name}))
         os.environ["JUPYTER_PATH"] = home
         client = Client(notebook, allow_errors=True, record_timing=False, timeout=240)
         client.execute(cwd=path.parent)

@@ -31,10 +31,15 @@ export interface Executor extends ClientListener {
   execute(task: Task, ctx: ClientContext): TaskResult | Promise<TaskResult>;
 }
 
+/** The key under which the server shares `ClientEngine.clientsWithoutData`. */
+export const WITHOUT_DATA = "clients without data";
+
 /** The context that built-in client components are really given. Not promised to users. */
 export interface ClientEngine extends ClientContext {
   /** The client's place in the list of clients, from 0. */
   readonly index: number;
+  /** The places of the clients that are known to have no data, if there are any. */
+  readonly clientsWithoutData?: number[];
   /** Whether the client stays in memory between tasks. */
   readonly resident: boolean;
   /** Real seconds that a task may take; 0 for no limit. */

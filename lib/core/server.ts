@@ -1,3 +1,5 @@
+import type { Part } from "./part.ts";
+import type { Random } from "./random.ts";
 import type { Context, Log, PlainData, Task, Update, WeightsKind } from "./task.ts";
 import type { Weights } from "./tensor.ts";
 
@@ -11,7 +13,7 @@ export interface Broadcast {
   meta?: PlainData;
   /** Default: every client. */
   targets?: readonly string[];
-  /** How many replies start the last wait. Default: all. */
+  /** How many replies start the last wait. A client that sits out is none. Default: all. */
   minReplies?: number;
   /** Seconds that the others then have left. Default: 0. */
   waitAfterMin?: number;
@@ -100,6 +102,25 @@ export interface PrepareContext {
   share(key: string, value: unknown): void;
 }
 
+/**
+ * What follows from a setting that has no effect. `routine`: it is named only if it came from
+ * `--set`. `notice`: it is named wherever the user gave it. `refusal`: the job is refused.
+ */
+export type Concern = "routine" | "notice" | "refusal";
+
+/** The context that built-in components are really given in `prepare`. Not promised to users. */
+export interface PrepareEngine extends PrepareContext {
+  /** The server's components, each after those that it refers to. */
+  readonly components: ReadonlyMap<Part, object>;
+  /** A client's executors, or the one that takes `task`. */
+  executorsOf(site: string, task?: string): Part[];
+  /**
+   * Declares that an argument of a component or of a part has no effect. `argument` is its name in
+   * a job, and `reason` completes "has no effect: ...". It may be kept and called during the run.
+   */
+  unused(component: object, argument: string, reason: string, concern?: Concern): void;
+}
+
 /** Any server component may load its inputs, and follow the run. */
 export interface ServerListener {
   /** Runs before anything is written, also on a resume. Throwing here refuses the job. */
@@ -118,7 +139,7 @@ export interface Workflow extends ServerListener {
 export interface Aggregate {
   /** Empty when no update was accepted. */
   weights: Weights;
-  /** Default: `WEIGHTS`. */
+  /** Default: the kind of the updates, unless the values show that changes were made a model. */
   kind?: WeightsKind;
 }
 
@@ -189,10 +210,31 @@ export interface DeviceModel {
   };
 }
 
+/** Follows every task of a run, whichever workflow sends it. */
+export interface TaskObserver {
+  /** A task is about to go to that many clients. */
+  sending(task: Pick<Broadcast, "weights" | "minReplies">, targets: number, ctx: Engine): void;
+  /** A reply has arrived, and the workflow has not seen it yet. */
+  received(reply: Reply): void;
+  /** The workflow has dealt with a reply. */
+  recorded(reply: Reply, as: keyof Attendance): void;
+  /** `ctx.weights` and `ctx.state` have been replaced by a checkpoint's. */
+  restored(ctx: Engine): void;
+}
+
 /** The context that built-in server components are really given. Not promised to users. */
 export interface Engine extends ServerContext {
   /** How many rounds the workflow runs; 0 outside any round. */
   readonly numRounds: number;
+  /** The random stream called `label` of the round under way. No other round of the run has it. */
+  roundStream(label: string): Random;
+  /**
+   * Whether any client has read this key of `ctx.shared`, or this `metaEntry`. Unknown until a task
+   * has run, so also in a resumed run that has none left.
+   */
+  wasRead(name: string): boolean | undefined;
+  /** Tells `observer` of every task from now on. */
+  observeTasks(observer: TaskObserver): void;
   /** A mean on the run's aggregation back end. `like` gives the shapes and dtypes to expect. */
   createMean(like: () => Weights): WeightedMean;
   /**

@@ -1,4 +1,5 @@
 /** Loads a data set once, checks it against the model, and shares it among the clients. */
+import { basename } from "node:path";
 import { InputError } from "../core/errors.ts";
 import { createRandom, type Random } from "../core/random.ts";
 import { bytesOf, elementCount, numbersOf, type Tensor } from "../core/tensor.ts";
@@ -7,9 +8,9 @@ import { fitLabels } from "./labels.ts";
 import { type Layout, locate, siteOf } from "./locate.ts";
 import { readNpzSamples } from "./npz_source.ts";
 import { parseScheme, partitionSamples, permutation, rowsByClass } from "./partition.ts";
-import type { Population } from "./partition.ts";
+import type { Population, Scheme } from "./partition.ts";
 import { type FederatedData, type Samples, samplesOf, sharedZeros } from "./samples.ts";
-import type { Chunk, Reader, ReadOptions } from "./source.ts";
+import { type Chunk, logChoice, type Reader, type ReadOptions } from "./source.ts";
 
 export interface DataOptions extends ReadOptions {
   /** An `.npz` file, a table, or a folder of these or of IDX files. */
@@ -20,10 +21,13 @@ export interface DataOptions extends ReadOptions {
   seed: number;
   /** How to get the data, for the error when `path` is missing or holds none. */
   missingHint?: string;
+  /** Told of an option that has no effect on this data. */
+  unused?(option: "label" | "encoding" | "partition", reason: string): void;
 }
 
 /** The share of the samples that is set aside when there is no test split. */
 const HELD_OUT = 0.2;
+const NPZ = /\.npz$/i;
 
 /** The chunks of all files, training files first. Readers are loaded only when they are needed. */
 async function readChunks(layout: Layout, options: ReadOptions, column?: string): Promise<Chunk[]> {
@@ -37,7 +41,7 @@ async function readChunks(layout: Layout, options: ReadOptions, column?: string)
   let readTable: Reader | undefined;
   for (const role of ["train", "test"] as const) {
     for (const path of layout[role]) {
-      if (/\.npz$/i.test(path)) {
+      if (NPZ.test(path)) {
         chunks.push(...readNpzSamples(path, role, column));
         continue;
       }
@@ -117,11 +121,28 @@ function summary(data: FederatedData, clients: number): string {
     `${sizes[0]} to ${sizes[clients - 1]}${empty > 0 ? `; ${empty} of ${clients} have none` : ""}.`;
 }
 
+function declareUnused(
+  { path, clients, unused }: DataOptions,
+  layout: Layout,
+  scheme: Scheme,
+): void {
+  const files = layout.kind === "idx" ? [] : [...layout.train, ...layout.test];
+  if (files.every((file) => NPZ.test(file))) {
+    const reason = `it is for tables, and ${basename(path)} holds arrays`;
+    unused?.("label", reason);
+    unused?.("encoding", reason);
+  }
+  if (clients.length === 1 && scheme.kind === "dirichlet") {
+    unused?.("partition", "the only client holds every sample");
+  }
+}
+
 /** Anything wrong with the files, or that does not fit the model, is an `InputError`. */
 export async function loadFederatedData(options: DataOptions): Promise<FederatedData> {
   const { path, clients, seed, model, log } = options;
   const scheme = parseScheme(options.partition);
   const layout = locate(options, scheme);
+  declareUnused(options, layout, scheme);
   const column = scheme.kind === "column" ? scheme.name : undefined;
   const chunks = (await readChunks(layout, options, column)).filter((chunk) => countOf(chunk) > 0);
   let [trainSpans, testSpans] = ["train", "test"].map((role) =>
@@ -137,13 +158,22 @@ export async function loadFederatedData(options: DataOptions): Promise<Federated
     if (trainSpans.length === 0) {
       throw new InputError(`${path}: has one sample, too few to train and to test. Add more.`);
     }
-    log.info(`${path}: has no test split, so ${100 * HELD_OUT} % of the samples are held out.`);
+    logChoice(
+      log,
+      `${path}: has no test split, so ${100 * HELD_OUT} % of the samples are held out.`,
+    );
   }
   const [train, test] = [trainSpans, testSpans].map((spans): Samples => {
     const [x, y] = [collect(features, spans), collect(labels, spans)];
     return { count: x.shape[0], x, y, inputDtype: model.input.dtype };
   });
 
+  if (layout.kind === "sites" && scheme.kind === "iid") {
+    logChoice(
+      log,
+      `${path}: its files have the clients' names, so each client holds its own file.`,
+    );
+  }
   const population = {
     count: train.count,
     labels: classes && numbersOf(train.y),

@@ -1,10 +1,9 @@
 /** Turns stored labels into what the loss takes: class indices, or targets. */
 import { InputError } from "../core/errors.ts";
 import { listNames } from "../core/suggest.ts";
-import type { Log } from "../core/task.ts";
 import { elementCount, formatShape, fromNumbers, numbersOf, type Tensor } from "../core/tensor.ts";
 import { checkAlike, checkValues, fitShape, formatPattern } from "./features.ts";
-import { type Field, lookalikes, type ReadOptions } from "./source.ts";
+import { type DataLog, type Field, logChoice, lookalikes, type ReadOptions } from "./source.ts";
 
 /** The limit for a model that leaves its number of classes open. */
 const MOST_CLASSES = 2 ** 20;
@@ -128,7 +127,7 @@ function typoAmong(classes: string[], cite: (label: string) => string): string |
 }
 
 /** Text labels are numbered in sorted order, as scikit-learn's `LabelEncoder` does. */
-function indexTexts(fields: Field[], outputs: number | null, log: Log): Required<Labels> {
+function indexTexts(fields: Field[], outputs: number | null, log: DataLog): Required<Labels> {
   const texts = fields.map(({ values }) => Array.from<unknown, string>(values.data, String));
   const classes = [...new Set(texts.flat())].sort();
   const placeOf = (label: string): string => {
@@ -148,7 +147,10 @@ function indexTexts(fields: Field[], outputs: number | null, log: Log): Required
   }
   if (typo) log.warn(typo);
   if (outputs !== null && classes.length < outputs) log.warn(roundCounts);
-  log.info(`Classes: ${listNames(classes.map((label, index) => `${index} = ${label}`), 100)}.`);
+  logChoice(
+    log,
+    `Classes: ${listNames(classes.map((label, index) => `${index} = ${label}`), 100)}.`,
+  );
   const indices = new Map(classes.map((label, index) => [label, index]));
   const tensors = fields.map(({ values: { shape } }, i): Tensor => ({
     dtype: "int32",
@@ -162,7 +164,7 @@ function isNumeric(field: Field): field is Field<Tensor> {
   return field.values.dtype !== "text";
 }
 
-function fitClasses(stored: Field[], output: (number | null)[], log: Log): Labels {
+function fitClasses(stored: Field[], output: (number | null)[], log: DataLog): Labels {
   const outputs = output.at(-1);
   if (outputs === undefined || outputs === 1) {
     throw new InputError(

@@ -14,7 +14,7 @@ interface Request {
   path: string;
   clients: readonly string[];
   missingHint?: string;
-  log: Log;
+  log: Pick<Log, "warn">;
 }
 
 const IDX_FILE = /(images|labels)[-_.](idx\d|ubyte)/i;

@@ -2,10 +2,9 @@
 import { InputError } from "../core/errors.ts";
 import { type Random, sample, shuffle } from "../core/random.ts";
 import { listNames, nearest } from "../core/suggest.ts";
-import type { Log } from "../core/task.ts";
 import { dirichletOwners } from "./dirichlet.ts";
 import type { Partition } from "./samples.ts";
-import { lookalikes } from "./source.ts";
+import { type DataLog, logChoice, lookalikes } from "./source.ts";
 
 export type Scheme =
   | { kind: "iid" }
@@ -89,7 +88,7 @@ function byLabels(
   clients: number,
   each: number,
   random: Random,
-  log: Log,
+  log: DataLog,
 ): void {
   if (each > classes.length) {
     throw new InputError(
@@ -113,7 +112,11 @@ function byLabels(
  * A group that has a client's name goes to that client. The others go, in natural order, to the
  * clients that are left, and then to all clients in turn.
  */
-function groupOwners(groups: string[], clients: readonly string[], log: Log): Map<string, number> {
+function groupOwners(
+  groups: string[],
+  clients: readonly string[],
+  log: DataLog,
+): Map<string, number> {
   const present = new Set(groups);
   const owners = new Map<string, number>();
   const free: number[] = [];
@@ -135,7 +138,10 @@ function groupOwners(groups: string[], clients: readonly string[], log: Log): Ma
     );
   }
   const pairs = [...owners].map(([name, client]) => `${name} → ${clients[client]}`);
-  log.info(`Groups: ${listNames(pairs, 100)}.`);
+  const byName = groups.every((name) => clients[owners.get(name)!] === name);
+  const message = `Groups: ${listNames(pairs, 100)}.`;
+  if (byName) log.info(message);
+  else logChoice(log, message);
   return owners;
 }
 
@@ -160,7 +166,7 @@ export function partitionSamples(
   { count, labels, groups }: Population,
   clients: readonly string[],
   random: Random,
-  log: Log,
+  log: DataLog,
 ): Partition {
   const owners = new Int32Array(count);
   if (groups) {

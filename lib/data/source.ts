@@ -9,6 +9,15 @@ export interface ModelSignature {
   outputShape: (number | null)[];
 }
 
+/** `choice` is for what Covey guessed or chose for the user, as opposed to what looks wrong. */
+export interface DataLog extends Pick<Log, "info" | "warn"> {
+  choice?(message: string): void;
+}
+
+export function logChoice(log: DataLog, message: string): void {
+  (log.choice ?? log.info)(message);
+}
+
 export interface ReadOptions {
   /** The label column of a table. Several, for several targets, are separated by commas. */
   label?: string;
@@ -16,7 +25,7 @@ export interface ReadOptions {
   encoding?: string;
   model: ModelSignature;
   loss: "cross_entropy" | "mse";
-  log: Log;
+  log: DataLog;
 }
 
 /** Text with a shape, as a tensor has. */

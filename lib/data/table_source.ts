@@ -4,7 +4,7 @@ import { listNames } from "../core/suggest.ts";
 import { elementCount, type Tensor } from "../core/tensor.ts";
 import { readTable, type Table } from "../formats/tables/csv.ts";
 import { isMissing, isNumber } from "../formats/tables/csv_numbers.ts";
-import type { Chunk, Field, Reader, ReadOptions } from "./source.ts";
+import { type Chunk, type Field, logChoice, type Reader, type ReadOptions } from "./source.ts";
 
 /** `y` is often a coordinate, so it is the label only where none of the others exists. */
 const LABEL_NAMES = ["label", "target", "class"];
@@ -48,7 +48,9 @@ function featureColumns(table: Table, taken: number[], { model, log }: ReadOptio
   const rest = [...columns.keys()].filter((column) => !taken.includes(column));
   const start = columns.findIndex((name) => !INDEX_NAME.test(name));
   const features = rest.filter((column) => column >= start);
-  if (features.length < rest.length) log.info(`${path}: the unnamed index column is left out.`);
+  if (features.length < rest.length) {
+    logChoice(log, `${path}: the unnamed index column is left out.`);
+  }
   const unnamed = features.find((column) => columns[column] === "");
   if (unnamed !== undefined) {
     throw new InputError(
@@ -147,10 +149,11 @@ export function tableReader(options: ReadOptions, column?: string): Reader {
     const taken = [...labels, ...grouping];
     if (!first) {
       first = { table, features: featureColumns(table, taken, options) };
-      log.info(
-        `${path}: the header is on line ${table.headerLine}, and the label is ` +
-          `${listNames(labels.map((i) => `"${table.columns[i]}"`))}.`,
-      );
+      const chosen = `${path}: the header is on line ${table.headerLine}, and the label is ` +
+        `${listNames(labels.map((i) => `"${table.columns[i]}"`))}.`;
+      if (!label) logChoice(log, `${chosen} Choose another with --set label=NAME.`);
+      else if (table.headerLine > 1) logChoice(log, chosen);
+      else log.info(chosen);
     }
     const features = table.columns.join("\0") === first.table.columns.join("\0")
       ? first.features

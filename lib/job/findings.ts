@@ -1,5 +1,6 @@
 import type { z } from "../deps/zod.ts";
 import { InputError } from "../core/errors.ts";
+import type { Concern } from "../core/server.ts";
 import { suggest } from "../core/suggest.ts";
 
 /** A place in a config file. */
@@ -63,6 +64,13 @@ function describe(issue: z.core.$ZodRawIssue): string | undefined {
   }
 }
 
+/** Why a place in a config has no effect. */
+export interface Unused {
+  /** Completes "has no effect: ...". */
+  reason: string;
+  concern: Concern;
+}
+
 /** Everything wrong with a job, so that one run shows it all. */
 export class Findings {
   /** These stop the job. */
@@ -71,6 +79,8 @@ export class Findings {
   readonly warnings: Set<string> = new Set();
   /** Settings that are accepted and have no effect here. */
   readonly notes: Set<string> = new Set();
+  /** The arguments and components that have no effect, by their places. */
+  readonly unused: Map<string, Unused> = new Map();
 
   problem(place: Place, message: string): undefined {
     this.problems.add(`${place}: ${message}`);
@@ -88,6 +98,7 @@ export class Findings {
     for (const list of ["problems", "warnings", "notes"] as const) {
       for (const finding of other[list]) this[list].add(finding);
     }
+    for (const [place, unused] of other.unused) this.unused.set(place, unused);
   }
 
   /** The value as the schema gives it, or `undefined` after noting what is wrong. */

@@ -1,5 +1,6 @@
 /** From a job, as a folder or an object, to one validated plan. Nothing is written. */
-import { join } from "node:path";
+import { dirname, join, resolve } from "node:path";
+import { fileURLToPath } from "node:url";
 import type { Executor } from "../core/client.ts";
 import { isBuiltin } from "../core/part.ts";
 import { type ClientPlan, type ServerPlan, SITE_NAME } from "../core/site_plan.ts";
@@ -11,9 +12,12 @@ import { Findings } from "./findings.ts";
 import { type ConfigFile, readJobDefinition, readJobFolder } from "./folder.ts";
 import type { PythonClasses } from "./python_classes.ts";
 import { locateJob } from "./locate.ts";
+import { COVEY_ROOT } from "./own_files.ts";
+import { Settings, type SettingsSource } from "./settings.ts";
 import { planClient, planServer } from "./site_config.ts";
 import type { JobContext } from "./specs.ts";
-import { checkOverrides, resolveVariables, variablesOf } from "./variables.ts";
+import { declareUnusedParts } from "./unused_parts.ts";
+import { checkOverrides, resolveVariables } from "./variables.ts";
 
 const PYTHON_SCRIPT = "components/executors/python_script.ts";
 
@@ -35,8 +39,10 @@ export interface Plan {
   apps: ClientPlan[];
   /** A client's place in `apps`. */
   appOf(site: string): number;
-  /** The top-level variables, resolved. */
-  settings: Record<string, unknown>;
+  /** The top-level variables that have an effect, resolved. A run may find more that have none. */
+  readonly settings: Record<string, unknown>;
+  /** Where the run declares those. */
+  usage: Settings;
   /** The configs that the plan was made from, resolved: the server's, then one for each app. */
   configs: ConfigFile[];
   /** The files and folders that the run reads, absolute. */
@@ -88,12 +94,20 @@ function checkTasks(
   }
 }
 
+/** Whether the job ships with Covey. `folder` is where its name has led. */
+function isBundled(job: PlanOptions["job"], folder: string | undefined): boolean {
+  if (folder === undefined) return false;
+  return job !== folder || (COVEY_ROOT.protocol === "file:" &&
+    dirname(resolve(folder)) === fileURLToPath(new URL("jobs", COVEY_ROOT)));
+}
+
 /** Throws one `InputError` that lists every problem of the job. */
 export async function planJob(options: PlanOptions): Promise<Plan> {
   const { job, workspace, set = {}, python = "python3", executor } = options;
   const findings = new Findings();
+  const folder = typeof job === "string" ? await locateJob(job) : undefined;
   const source = typeof job === "string"
-    ? await readJobFolder(await locateJob(job), set, findings)
+    ? await readJobFolder(folder!, set, findings)
     : readJobDefinition(job);
   const clients = chooseClients(source, options);
   checkOverrides(
@@ -101,17 +115,17 @@ export async function planJob(options: PlanOptions): Promise<Plan> {
     [source.server, ...source.apps.map((app) => app.config)].map((c) => c.values),
   );
 
-  const settings = new Map<string, unknown>();
-  const configs: ConfigFile[] = [];
+  const configs: SettingsSource["configs"] = [];
   const resolved = (config: ConfigFile, site: string): ConfigFile => {
     const system = systemVariables(config, site, workspace);
     const values = resolveVariables(config.values, set, system, config.place, findings);
-    for (const [key, value] of variablesOf(values)) {
-      if (!settings.has(key)) settings.set(key, value);
+    if (executor && site !== "server") {
+      values.executors = [{ tasks: ["*"], executor }];
+      const reason = "the option executor replaces the job's executors";
+      findings.unused.set(`${config.place.at("executors")}`, { reason, concern: "routine" });
     }
-    if (executor && site !== "server") values.executors = [{ tasks: ["*"], executor }];
-    configs.push({ ...config, values });
-    return configs.at(-1)!;
+    configs.push({ written: config, resolved: { ...config, values } });
+    return configs.at(-1)!.resolved;
   };
   const typed = new Set(Object.values(set));
   const context: JobContext = {
@@ -142,20 +156,28 @@ export async function planJob(options: PlanOptions): Promise<Plan> {
   if (findings.problems.size === 0) checkTasks({ server, apps, appOf }, findings);
   findings.throwIfAny();
 
+  const usage = new Settings({ configs, set, bundled: isBundled(job, folder) });
+  for (const [place, unused] of findings.unused) usage.declare(place, unused);
+  if (!pythonClasses) declareUnusedParts({ server, apps }, usage);
+  const notices = usage.takeNotices();
+
   return {
     name: source.name,
     clients,
     server,
     apps,
     appOf,
-    settings: Object.fromEntries(settings),
-    configs,
+    get settings() {
+      return usage.effective;
+    },
+    usage,
+    configs: configs.map(({ resolved }) => resolved),
     inputs: [...context.inputs],
     localOnly: [...context.localOnly],
     pythonClasses,
     runsScripts: !!pythonClasses?.onClients ||
       apps.some(({ parts }) => parts.some(({ module }) => module === PYTHON_SCRIPT)),
-    warnings: [...findings.warnings],
+    warnings: [...findings.warnings, ...notices],
     notes: [...findings.notes],
   };
 }

@@ -99,7 +99,10 @@ export class SpecReader {
     ) {
       return own(isRecord(spec) ? `the ${kind}` : spec.constructor.name, {}, { live: spec });
     }
-    if (spec.disabled === true) return null;
+    if (spec.disabled === true) {
+      findings.unused.set(origin, { reason: "its component is disabled", concern: "routine" });
+      return null;
+    }
     for (const key of Object.keys(spec).filter((key) => !SPEC_KEYS.includes(key))) {
       const best = nearest(key, SPEC_KEYS);
       if (best) {
@@ -280,6 +283,8 @@ export class SpecReader {
         return spec && String(classPathOf(spec));
       },
       note: (message) => findings.note(place, message),
+      unused: (argument, reason, concern = "notice") =>
+        void findings.unused.set(`${place.at("args", argument)}`, { reason, concern }),
     };
   }
 }

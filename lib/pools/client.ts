@@ -4,6 +4,7 @@ import { filteredTask, filteredUpdate, toUpdate } from "../core/checks.ts";
 import type { ClientEvent, ClientListener, Executor } from "../core/client.ts";
 import type { Limiter } from "../core/guard.ts";
 import { labelOf, type Part } from "../core/part.ts";
+import { watchMeta } from "../core/reads.ts";
 import type { ClientPlan } from "../core/site_plan.ts";
 import type { Filter, PlainData, Task, Update } from "../core/task.ts";
 import { mapWeights, type Tensor, type Weights } from "../core/tensor.ts";
@@ -97,6 +98,7 @@ export class Client {
     ctx.useStream(key, "task");
 
     let task = toTask(encodedTask, mapWeights(encodedTask.weights, lend));
+    watchMeta(task.meta, this.#thread.shared, ctx.reportRead);
     const taskFilters = this.#plan.taskFilters.get(encodedTask.name) ?? NO_FILTERS;
     for (const part of taskFilters) {
       const next = await this.#call(

@@ -1,6 +1,6 @@
 import { join } from "node:path";
 import { checkMetric, checkSeconds } from "../core/checks.ts";
-import type { ClientEngine } from "../core/client.ts";
+import { type ClientEngine, WITHOUT_DATA } from "../core/client.ts";
 import { createLog, type LogEntry } from "../core/log.ts";
 import { createRandom, type Random } from "../core/random.ts";
 import { suggest } from "../core/suggest.ts";
@@ -72,9 +72,19 @@ export class SiteContext implements ClientEngine {
 
   readonly shared = <T>(key: string): T => {
     const { shared } = this.#thread;
+    this.reportRead(key);
     if (shared.has(key)) return shared.get(key) as T;
     throw new RangeError(`The server shares nothing as "${key}". ${suggest(key, shared.keys())}`);
   };
+
+  /** Tells the server, once in a task, that something which it offers has been read. */
+  readonly reportRead = (name: string): void => {
+    if (!this.result.reads?.includes(name)) (this.result.reads ??= []).push(name);
+  };
+
+  get clientsWithoutData(): number[] | undefined {
+    return this.#thread.shared.get(WITHOUT_DATA) as number[] | undefined;
+  }
 
   notify(notice: PlainData): void {
     (this.result.notices ??= []).push(notice);

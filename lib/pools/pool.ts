@@ -86,6 +86,8 @@ export interface EncodedResult {
   listens: boolean;
   metrics?: [name: string, value: number][];
   notices?: PlainData[];
+  /** The keys of `ctx.shared`, and the watched entries of the task's meta, that were read. */
+  reads?: string[];
 }
 
 /** How a pool reaches the run, outside the answers to its calls. */

@@ -12,6 +12,12 @@ export interface BroadcastResources {
   recycle(update: Update): void;
 }
 
+/** Whether a client answered with nothing at all, as one without data does. */
+export function sitsOut({ update }: Reply): boolean {
+  return !!update &&
+    [update.weights, update.metrics, update.meta].every((it) => Object.keys(it).length === 0);
+}
+
 /**
  * The wait ends when all have replied, `waitAfterMin` after the `minReplies`-th reply, or at the
  * timeout. A task's duration is known only once it has run, and tasks run in the clients' order, not
@@ -64,15 +70,18 @@ export async function broadcast(
 
   using held = new HeldReplies(spillPath, recycle);
   const arrivals = new Float64Array(targets.length);
-  let recordClientOutput = 0;
+  /** The arrivals that count towards `minReplies`. */
+  const replies = new Float64Array(targets.length);
+  let count = 0;
   await ctx.dispatch(task, targets, (reply) => {
-    const seconds = arrivals[recordClientOutput++] = reply.seconds;
+    const seconds = arrivals[count] = reply.seconds;
+    replies[count++] = sitsOut(reply) ? Infinity : seconds;
     const certain = seconds <= surelyInTime || seconds > timeout || seconds === Infinity;
     return certain ? settle(reply, timeout) : held.add(reply);
   });
 
   arrivals.sort();
-  const deadline = Math.min(timeout, (arrivals[needed - 1] ?? 0) + waitAfterMin);
+  const deadline = Math.min(timeout, (replies.sort()[needed - 1] ?? 0) + waitAfterMin);
   for (const reply of held.take((reply) => reply.seconds <= deadline)) {
     await settle(reply, deadline);
   }

@@ -17,6 +17,7 @@ import type {
   ServerContext,
   ServerEvent,
   ServerListener,
+  TaskObserver,
   WeightedMean,
 } from "../core/server.ts";
 import type { ServerPlan } from "../core/site_plan.ts";
@@ -24,7 +25,7 @@ import type { Filter, Log, PlainData, Update } from "../core/task.ts";
 import { byteSize, type Weights } from "../core/tensor.ts";
 import { RUN_FOLDER } from "../formats/files.ts";
 import type { EncodedResult, Pool } from "../pools/pool.ts";
-import { broadcast } from "./broadcast.ts";
+import { broadcast, sitsOut } from "./broadcast.ts";
 import type { Checkpoints, Snapshot } from "../workspace/checkpoints.ts";
 import type { Dispatcher, Hooks } from "./dispatcher.ts";
 import type { Fingerprint } from "../workspace/fingerprint.ts";
@@ -66,12 +67,20 @@ export class Server implements Engine {
   readonly #parts: ServerParts;
   readonly #listeners: ServerListener[];
   readonly #noticeListeners: ((site: string, notice: PlainData) => void)[] = [];
+  readonly #observers: TaskObserver[] = [];
   readonly #devices?: DeviceModel;
   #resume?: Snapshot;
   #workflow = { index: -1, id: "", loops: 0, numRounds: 0, done: 0 };
   /** Names the present phase of the run, the same way in every run of the job. */
   #phase = "start";
   #tasksInPhase = 0;
+  /** The rounds that the run had completed before the present loop. */
+  #earlierRounds = 0;
+  /** How many clients have answered that they have no data, in this round. */
+  #withoutData = 0;
+  #toldOfNoData = false;
+  #ranTask = false;
+  readonly #reads = new Set<string>();
   #random?: Random;
 
   constructor(parts: ServerParts) {
@@ -97,6 +106,12 @@ export class Server implements Engine {
 
   readonly random = (): number =>
     (this.#random ??= createRandom(this.seed, "server", this.#phase))();
+
+  roundStream(label: string): Random {
+    // The run's first loop keeps the streams that a seed has always given it.
+    const loop = this.#earlierRounds > 0 ? ["after", this.#earlierRounds] : [];
+    return createRandom(this.seed, label, this.round, ...loop);
+  }
 
   readonly sleep = (seconds: number): Promise<void> => {
     checkSeconds(seconds);
@@ -125,7 +140,7 @@ export class Server implements Engine {
   };
 
   dispatch(
-    { name, weights = this.weights, meta = {} }: Broadcast,
+    { name, weights = this.weights, meta = {}, minReplies }: Broadcast,
     targets: readonly string[],
     onReply: (reply: Reply) => void | Promise<void>,
   ): Promise<void> {
@@ -156,7 +171,21 @@ export class Server implements Engine {
     metricsWriter.roundCounts.asked += targets.length;
     this.#progress(false);
     const task = { name, round: this.round, numRounds: this.numRounds, weights, meta };
-    return dispatcher.dispatch(task, key, targets, hooks, onReply);
+    const observed = this.#observed({ weights, minReplies }, targets.length, onReply);
+    return dispatcher.dispatch(task, key, targets, hooks, observed);
+  }
+
+  /** Tells the observers of a task, and gives a callback that tells them of its replies. */
+  #observed(
+    task: Pick<Broadcast, "weights" | "minReplies">,
+    targets: number,
+    onReply: (reply: Reply) => void | Promise<void>,
+  ): typeof onReply {
+    for (const observer of this.#observers) observer.sending(task, targets, this);
+    return (reply) => {
+      for (const observer of this.#observers) observer.received(reply);
+      return onReply(reply);
+    };
   }
 
   readonly dispatchPrepared: Engine["dispatchPrepared"] = (
@@ -179,11 +208,15 @@ export class Server implements Engine {
     progressed();
     const { round } = this;
     const task = { name, round, numRounds: this.numRounds, weights: {}, meta: {} };
-    return dispatcher.dispatch(task, key, [...contents.keys()], hooks, onReply);
+    const observed = background ? onReply : this.#observed({}, contents.size, onReply);
+    return dispatcher.dispatch(task, key, [...contents.keys()], hooks, observed);
   };
 
   /** Records the metrics and notices that a client sent during a task. */
-  readonly recordClientOutput = (site: string, { metrics, notices }: EncodedResult): void => {
+  readonly recordClientOutput = (site: string, result: EncodedResult): void => {
+    const { update, metrics, notices, reads } = result;
+    this.#ranTask ||= !!update;
+    for (const name of reads ?? []) this.#reads.add(name);
     for (const [name, value] of metrics ?? []) {
       this.#parts.metricsWriter.metric({ round: this.round, site, name, value });
     }
@@ -198,7 +231,14 @@ export class Server implements Engine {
   }
 
   record(reply: Reply, as: keyof Attendance): void {
-    this.#parts.metricsWriter.reply(reply, as, this.round);
+    for (const observer of this.#observers) observer.recorded(reply, as);
+    const { metricsWriter } = this.#parts;
+    if (reply.update?.steps !== 0 || !sitsOut(reply)) {
+      return metricsWriter.reply(reply, as, this.round);
+    }
+    metricsWriter.roundCounts.asked--;
+    metricsWriter.roundCounts.bytesDown += reply.bytesDown;
+    this.#withoutData++;
   }
 
   createMean(like: () => Weights): WeightedMean {
@@ -211,6 +251,14 @@ export class Server implements Engine {
 
   announce(what: string, path: string): void {
     this.#parts.metricsWriter.totals.files[what] = relative(this.#parts.workspace.root, path);
+  }
+
+  wasRead(name: string): boolean | undefined {
+    return this.#reads.has(name) || (this.#ranTask ? false : undefined);
+  }
+
+  observeTasks(observer: TaskObserver): void {
+    this.#observers.push(observer);
   }
 
   onMetric(listener: (metric: Metric) => void): void {
@@ -236,6 +284,7 @@ export class Server implements Engine {
     if (this.#resume && loop < this.#resume.at.loop) return;
     this.#endLooseTasks();
     let { done, stopped } = this.#restore() ?? { done: 0, stopped: false };
+    this.#earlierRounds = this.#parts.metricsWriter.totals.rounds - done;
     workflow.numRounds = numRounds;
     while (done < numRounds && !stopped) {
       workflow.done = done;
@@ -266,6 +315,7 @@ export class Server implements Engine {
     this.#endLooseTasks();
     workflow.done = done;
     workflow.numRounds = Math.max(numRounds, done + 1);
+    this.#earlierRounds = this.#parts.metricsWriter.totals.rounds;
     // Such a workflow may come to one round number twice, and must not draw the same numbers again.
     return this.#startRound(round, workflow.loops++);
   }
@@ -282,6 +332,14 @@ export class Server implements Engine {
     const { metricsWriter } = this.#parts;
     const { who } = metricsWriter.roundCounts;
     metricsWriter.endRound(this.#workflow.id, this.round, this.now, counts);
+    if (counts && this.#withoutData > 0 && !this.#toldOfNoData) {
+      this.#toldOfNoData = true;
+      this.log.warn(
+        `Round ${this.round}: ${plural(this.#withoutData, "client")} had no data. Such clients ` +
+          "count towards nothing.",
+      );
+    }
+    this.#withoutData = 0;
     if (counts) {
       this.log(`Round ${this.round} finished: ${plural(who.counted.length, "update")} counted.`);
     }
@@ -335,6 +393,7 @@ export class Server implements Engine {
     ({ round: this.round, now: this.now, weights: this.weights, state: this.state } = snapshot);
     this.#parts.dispatcher.clientStates.restore(snapshot.roster);
     this.#parts.metricsWriter.restore(snapshot.journal);
+    for (const observer of this.#observers) observer.restored(this);
     return snapshot.at;
   }
 

@@ -1,11 +1,12 @@
 /** Builds the server's components and lets them load their inputs, before anything is written. */
-import { loadClasses, SiteComponents } from "../core/build.ts";
+import { loadClasses, partsIn, SiteComponents } from "../core/build.ts";
 import { CoveyError, explain, InputError } from "../core/errors.ts";
 import { createLimiter, Overtime } from "../core/guard.ts";
 import { isBuiltin, labelOf, type Part } from "../core/part.ts";
-import type { PrepareContext, ServerListener } from "../core/server.ts";
-import type { ServerPlan } from "../core/site_plan.ts";
+import type { PrepareContext, PrepareEngine, ServerListener } from "../core/server.ts";
+import type { Plan } from "../job/plan.ts";
 import { overtime } from "../pools/activity.ts";
+import { findExecutor } from "../pools/routing.ts";
 
 const METHODS = [
   "run",
@@ -39,17 +40,39 @@ async function limitCalls(built: Map<Part, object>, seconds: number): Promise<vo
   }
 }
 
+function prepareEngine(plan: Plan, built: Map<Part, object>, ctx: PrepareContext): PrepareEngine {
+  /** A part that a built-in has made for itself has its arguments in that built-in's spec. */
+  const originOf = (part: Part): string | undefined =>
+    part.origin ?? built.keys().find((it) => it.origin && partsIn(it).has(part))?.origin;
+  return {
+    ...ctx,
+    components: built,
+    executorsOf(site, task) {
+      const app = plan.apps[plan.appOf(site)];
+      if (task !== undefined) return [findExecutor(app, task) ?? []].flat();
+      return [...new Set(app.executors.map(({ executor }) => executor))];
+    },
+    unused(component, argument, reason, concern) {
+      const part = built.entries().find(([, it]) => it === component)?.[0] ?? component as Part;
+      plan.usage.declareArgument(originOf(part)!, argument, reason, concern);
+      for (const notice of plan.usage.takeNotices()) ctx.log.warn(notice);
+    },
+  };
+}
+
 /** `limitSeconds` is 0 for no limit on calls. */
 export async function prepareServer(
-  plan: ServerPlan,
+  job: Plan,
   ctx: PrepareContext,
   limitSeconds: number,
 ): Promise<SiteComponents> {
+  const plan = job.server;
   const assembly = new SiteComponents(plan, await loadClasses([plan]), "server");
   for (const part of plan.parts) assembly.get(part);
+  const engine = prepareEngine(job, assembly.built, ctx);
   for (const [part, component] of assembly.built) {
     try {
-      await (component as ServerListener).prepare?.(ctx);
+      await (component as ServerListener).prepare?.(engine);
     } catch (cause) {
       if (cause instanceof CoveyError) throw cause;
       throw new InputError(

@@ -159,7 +159,7 @@ export async function stage(options: SimulateOptions, services: RunServices): Pr
   );
   const [assembly] = await supervisor.during(Promise.all([
     prepareServer(
-      plan.server,
+      plan,
       { clients: plan.clients, seed, log, share, signal: supervisor.signal },
       stopsBusyLoops ? taskTimeout : 0,
     )

@@ -3,9 +3,9 @@ import { refusal } from "../kernels/vet.ts";
 import { vetAgainstModel } from "../kernels/vet_names.ts";
 import { trainableIn } from "../trainable.ts";
 import { InputError, RunError } from "../../core/errors.ts";
-import { createRandom, normal } from "../../core/random.ts";
+import { createRandom, normal, type Random } from "../../core/random.ts";
 import type { Details } from "../../core/records.ts";
-import type { Aggregate, Engine, ServerEvent } from "../../core/server.ts";
+import type { Aggregate, Engine, PrepareEngine, ServerEvent } from "../../core/server.ts";
 import type { Update } from "../../core/task.ts";
 import { isFloat, numbersOf, type Weights, zeros } from "../../core/tensor.ts";
 import {
@@ -15,6 +15,8 @@ import {
   MOST_NOISE,
   noiseFor,
 } from "../../privacy/accountant.ts";
+import { type AuditedAggregator, objection, PrivacyAudit } from "./privacy_audit.ts";
+import type { PrivateRounds } from "./privacy_ledger.ts";
 import type { Schedule, ScheduledAggregator } from "./schedule.ts";
 
 interface Args {
@@ -27,45 +29,24 @@ interface Args {
   delta: number;
 }
 
-/** What the run has spent, in `ctx.state.privacyLedger`. */
-interface Ledger {
-  cost?: Cost;
-  /** How many noisy results have been given out. */
-  releases: number;
-  /** The rounds that a target epsilon was spread over when the run began. */
-  plannedRounds?: number;
-}
-
-function objection({ race, stopsEarly, algorithm }: Schedule): string | undefined {
-  if (algorithm.observe) {
-    return "an algorithm that reads every update itself: SCAFFOLD's control variates and " +
-      "FedNova's step counts are neither clipped nor noised. Choose another algorithm.";
-  }
-  if (race === "buffer") {
-    return "FedBuff: speed decides who is in a buffer, and a client may be in it twice, so the " +
-      "accountant's Poisson sampling does not describe it. Choose another algorithm.";
-  }
-  if (race === "min_clients") {
-    return "a min_clients below the number of clients: one client's reply could shut out " +
-      "others, and so move the sum by more than the clip. Remove min_clients, and set a deadline.";
-  }
-  if (stopsEarly) {
-    return "stop_cond: it picks the model by clients' metrics, which get no noise. Remove it.";
-  }
-}
-
 /**
  * DP-FedAvg, from McMahan et al., "Learning Differentially Private Recurrent Language Models" (2018),
  * with flat clipping and equal weights: Δ = (Σ clip(Δᵢ) + N(0, (noise·clip)²)) / (rate·clients).
  * The divisor is the expected number of updates, since the real one would tell who took part.
  */
-export class PrivateAverage implements ScheduledAggregator {
+export class PrivateAverage implements ScheduledAggregator, AuditedAggregator {
   readonly streaming = true;
-  readonly poissonSampling = true;
+  readonly statesKind = true;
+  #audit!: PrivacyAudit;
+  /** Whether this is the one of the run's private aggregators that tells the audit of events. */
+  #leads = false;
   /** Absent in a workflow of the user's own, which is then taken to ask every client. */
   #schedule?: Schedule;
   #noise?: number;
-  #cost?: Cost;
+  /** A round's cost, by the sampling rate. */
+  readonly #costs = new Map<number, Cost>();
+  /** The clients drawn for the next release. Without them, sampling earns no credit. */
+  #cohort?: Set<string>;
   readonly #sums = new Map<string, Float64Array>();
   readonly #heard = new Set<string>();
 
@@ -75,6 +56,24 @@ export class PrivateAverage implements ScheduledAggregator {
 
   get #rate(): number {
     return this.#schedule ? this.#schedule.updates / this.#schedule.clients : 1;
+  }
+
+  get hasTarget(): boolean {
+    return this.args.epsilon !== undefined;
+  }
+
+  get plannedRounds(): PrivateRounds | undefined {
+    if (!this.#schedule || this.#noise === undefined) return undefined;
+    return { numRounds: this.#schedule.numRounds, rate: this.#rate, noise: this.#noise };
+  }
+
+  prepare(ctx: PrepareEngine): void {
+    if (this.#audit) return;
+    const all = [...ctx.components.values()].filter((it) => it instanceof PrivateAverage);
+    const audit = new PrivacyAudit(all);
+    for (const aggregator of all) aggregator.#audit = audit;
+    this.#leads = true;
+    audit.checkJob(ctx);
   }
 
   adoptSchedule(schedule: Schedule): void {
@@ -93,8 +92,19 @@ export class PrivateAverage implements ScheduledAggregator {
     );
   }
 
-  /** A job that only lists this among its components must not seem private. */
+  /** Poisson sampling: each client on its own. */
+  drawCohort(clients: readonly string[], random: Random): readonly string[] {
+    const cohort = clients.filter(() => random() < this.#rate);
+    this.#cohort = new Set(cohort);
+    return cohort;
+  }
+
   onEvent(event: ServerEvent, ctx: Engine): void {
+    if (this.#leads) {
+      if (event === "START_RUN") ctx.observeTasks(this.#audit);
+      this.#audit.onEvent(event, ctx);
+    }
+    // A job that only lists this among its components must not seem private.
     if (this.#schedule) return;
     if (event === "START_RUN") {
       ctx.log.warn("No built-in workflow uses the private aggregator, so no sampling is assumed.");
@@ -142,9 +152,12 @@ export class PrivateAverage implements ScheduledAggregator {
   /** Every floating-point tensor gets noise, even if nobody sent it. The others do not change. */
   async aggregate(ctx: Engine): Promise<Aggregate> {
     const { weights: model, signal } = ctx;
-    const { noise, release } = this.#spend(ctx);
+    this.#audit.release(this.#heard, ctx);
+    const sampled = this.#cohort?.isSupersetOf(this.#heard);
+    this.#cohort = undefined;
+    const { noise, release } = this.#spend(sampled ? this.#rate : 1, ctx);
     const deviation = noise * this.args.clip;
-    const expected = this.#schedule?.updates ?? ctx.clients.length;
+    const expected = sampled ? this.#schedule!.updates : ctx.clients.length;
     const trainable = new Set(trainableIn(model, this.#schedule?.model));
     const change: Weights = {};
     for (const [name, tensor] of Object.entries(model)) {
@@ -168,25 +181,24 @@ export class PrivateAverage implements ScheduledAggregator {
   }
 
   /** Enters one more release in the ledger, unless a target epsilon forbids it. */
-  #spend(ctx: Engine): { noise: number; release: number } {
+  #spend(rate: number, ctx: Engine): { noise: number; release: number } {
     const { clip, delta, epsilon: target } = this.args;
-    const [noise, rate, rounds] = [this.#noise, this.#rate, this.#schedule?.numRounds];
+    const [noise, rounds] = [this.#noise, this.#schedule?.numRounds];
     if (noise === undefined) {
       throw new RunError(
         "dp_epsilon needs the number of rounds, which only built-in workflows tell. Use dp_noise.",
       );
     }
-    const ledger: Ledger = ctx.state.privacyLedger ??= { releases: 0 };
+    const ledger = this.#audit.ledger(ctx);
     if (target !== undefined && (ledger.plannedRounds ??= rounds) !== rounds) {
       throw new RunError(
         `dp_epsilon ${target} was spread over ${ledger.plannedRounds} rounds, so ${rounds} would ` +
           `overspend it. Resume with ${ledger.plannedRounds} rounds, or start afresh.`,
       );
     }
-    this.#cost ??= costOfRound(rate, noise);
-    const cost = this.#cost.map((value, order) => value + (ledger.cost?.[order] ?? 0));
-    const epsilon = epsilonOf(cost, delta);
-    if (target !== undefined && epsilon > target) {
+    if (!this.#costs.has(rate)) this.#costs.set(rate, costOfRound(rate, noise));
+    const cost = this.#costs.get(rate)!.map((value, order) => value + (ledger.cost?.[order] ?? 0));
+    if (target !== undefined && epsilonOf(cost, delta) > target) {
       throw new RunError(
         `Round ${ctx.round} would take epsilon above dp_epsilon ${target}, since an earlier ` +
           "workflow has spent some of it. Use dp_noise.",
@@ -198,7 +210,11 @@ export class PrivateAverage implements ScheduledAggregator {
     ledger.cost = cost;
     const privacy: Details["privacy"] = { delta, noise, clip, rate, targetEpsilon: target };
     ctx.publish("privacy", privacy);
-    ctx.metric("epsilon", epsilon);
+    this.recordEpsilon(ctx);
     return { noise, release: ledger.releases++ };
+  }
+
+  recordEpsilon(ctx: Engine): void {
+    ctx.metric("epsilon", epsilonOf(this.#audit.ledger(ctx).cost!, this.args.delta));
   }
 }

@@ -3,8 +3,8 @@ import { requireMemory } from "../kernels/memory.ts";
 import { refusal, vetUpdate } from "../kernels/vet.ts";
 import { vetAgainstModel } from "../kernels/vet_names.ts";
 import { modelOf } from "../arithmetic.ts";
-import { InputError } from "../../core/errors.ts";
-import type { Aggregate, Engine } from "../../core/server.ts";
+import { InputError, RunError } from "../../core/errors.ts";
+import type { Aggregate, Engine, ServerEvent } from "../../core/server.ts";
 import type { Update } from "../../core/task.ts";
 import {
   byteSize,
@@ -42,9 +42,13 @@ async function lowerMedian(tensors: Tensor[], signal: AbortSignal): Promise<Tens
  * hostile client could claim any number of steps.
  */
 export abstract class RobustRule implements ScheduledAggregator {
+  readonly statesKind = true;
   /** As messages call it, such as `The median`. */
   protected abstract readonly title: string;
   #candidates: Candidate[] = [];
+  /** Whether a workflow has adopted it or called it. */
+  #used = false;
+  #sawRound = false;
 
   /** The next model's floating-point tensors, which are called `names`. */
   protected abstract combine(
@@ -58,11 +62,27 @@ export abstract class RobustRule implements ScheduledAggregator {
     return 0;
   }
 
-  adoptSchedule({ algorithm }: Schedule): void {
+  adoptSchedule({ algorithm, updates }: Schedule): void {
+    this.#used = true;
+    if (updates === 1) {
+      throw new InputError(
+        `${this.title} protects nothing in a round of one update. Take more clients in each round.`,
+      );
+    }
     if (!algorithm.observe) return;
     throw new InputError(
       `${this.title} cannot protect an algorithm that reads every update itself, as SCAFFOLD does ` +
         "for its control variates and FedNova for its step counts. Choose another algorithm.",
+    );
+  }
+
+  /** A job that only lists this among its components must not seem robust. */
+  onEvent(event: ServerEvent): void {
+    this.#sawRound ||= event === "ROUND_DONE";
+    if (event !== "ABOUT_TO_END_RUN" || this.#used || !this.#sawRound) return;
+    throw new RunError(
+      `${this.title} has protected nothing, since no workflow used that aggregator. ` +
+        "Name it in the workflow's aggregator_id, or remove it.",
     );
   }
 
@@ -92,6 +112,7 @@ export abstract class RobustRule implements ScheduledAggregator {
   }
 
   async aggregate(ctx: Engine): Promise<Aggregate> {
+    this.#used = true;
     const candidates = this.#candidates.splice(0);
     if (candidates.length === 0) return { weights: {} };
     const form = candidates[0].weights;
@@ -100,6 +121,6 @@ export abstract class RobustRule implements ScheduledAggregator {
     for (const name of Object.keys(form).filter((name) => !isFloat(form[name]))) {
       weights[name] = await lowerMedian(candidates.map((it) => it.weights[name]), ctx.signal);
     }
-    return { weights };
+    return { weights, kind: "WEIGHTS" };
   }
 }

@@ -1,6 +1,7 @@
 /** What passes between a built-in workflow and an aggregator whose guarantee depends on it. */
 import type { Trained } from "../trainable.ts";
-import type { Aggregator, Algorithm } from "../../core/server.ts";
+import type { Random } from "../../core/random.ts";
+import type { Aggregator, Algorithm, Workflow } from "../../core/server.ts";
 import type { Weights } from "../../core/tensor.ts";
 
 /** How a workflow will gather updates. */
@@ -14,14 +15,24 @@ export interface Schedule {
   race?: "min_clients" | "buffer";
   /** Whether clients' metrics decide when to stop, and which model to keep. */
   stopsEarly?: boolean;
+  /** Absent in a relay. */
+  aggregator?: Aggregator;
   algorithm: Algorithm;
   /** Present if Covey has read the model. */
   model?: Trained;
 }
 
+/** A built-in workflow that trains the model. */
+export interface ScheduledWorkflow extends Workflow {
+  /** Without `model`, since it may be asked for before the persistor is prepared. */
+  schedule(clients: readonly string[]): Schedule;
+}
+
 export interface ScheduledAggregator extends Aggregator {
-  /** Whether each client must be drawn on its own, with probability `updates` / `clients`. */
-  readonly poissonSampling?: boolean;
+  /** Whether its results always have a `kind`. */
+  readonly statesKind?: boolean;
+  /** Draws the round's clients in place of the workflow, if the guarantee depends on the draw. */
+  drawCohort?(clients: readonly string[], random: Random): readonly string[];
   /** Called before anything is written. Throws an `InputError` if the guarantee would not hold. */
   adoptSchedule?(schedule: Schedule): void;
   /** Called as soon as the model is known. Throws an `InputError` if a round cannot fit. */

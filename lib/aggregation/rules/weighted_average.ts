@@ -21,6 +21,7 @@ export function weightOf({ site, steps }: Update, factors: Record<string, number
 /** Σ wᵢ·xᵢ / Σ wᵢ for each tensor, folded as the updates arrive. */
 export class WeightedAverage implements Aggregator {
   readonly streaming = true;
+  readonly statesKind = true;
   readonly #exclude?: RegExp;
   #mean?: WeightedMean;
   #kind?: WeightsKind;

@@ -1,6 +1,5 @@
 import { fedAvgClient } from "../../algorithms/fed_avg.ts";
 import { fedNovaClient } from "../../algorithms/fed_nova.ts";
-import { fedProxClient } from "../../algorithms/fed_prox.ts";
 import { type ClientUpdate, effectiveSteps, type LocalRound } from "../../algorithms/local.ts";
 import { scaffoldClient } from "../../algorithms/scaffold.ts";
 import type { ClientEngine, Executor } from "../../core/client.ts";
@@ -10,7 +9,12 @@ import { batches } from "../../data/batches.ts";
 import { type FederatedData, samplesOf } from "../../data/samples.ts";
 import type { Program } from "../../training/program.ts";
 import type { RuntimeChoice } from "../../training/runtime/runtime.ts";
-import { openTrainer, type Trainer } from "../../training/trainer.ts";
+import {
+  type Evaluator,
+  openEvaluator,
+  openTrainer,
+  type Trainer,
+} from "../../training/trainer.ts";
 
 /** What the server shares under `training`. */
 export interface SharedTraining {
@@ -30,9 +34,33 @@ interface Args {
 
 /** The server's algorithm says by its meta what it needs, so the two halves cannot disagree. */
 function halfFor(meta: PlainData): ClientUpdate {
+  if (meta.scaffold_c_global && meta.fednova) {
+    throw new RunError("The task's meta asks for both SCAFFOLD and FedNova. Send only one.");
+  }
   if (meta.scaffold_c_global) return scaffoldClient;
-  if (meta.fednova) return fedNovaClient;
-  return meta.fedprox_mu ? fedProxClient : fedAvgClient;
+  return meta.fednova ? fedNovaClient : fedAvgClient;
+}
+
+/** Cross-site evaluation names the model's owner, whatever it calls its task. */
+function asksForEvaluation({ name, meta }: Task): boolean {
+  return name === "validate" || name === "evaluate" || meta.model_owner !== undefined;
+}
+
+/** This thread's evaluator for each run. */
+const evaluators = new WeakMap<AbortSignal, Promise<Evaluator>>();
+
+function evaluatorFor(
+  { program, runtime }: SharedTraining,
+  signal: AbortSignal,
+): Promise<Evaluator> {
+  if (!evaluators.has(signal)) {
+    const opening = openEvaluator(program, { runtime }).then((evaluator) => {
+      signal.addEventListener("abort", () => evaluator.close(), { once: true });
+      return evaluator;
+    });
+    evaluators.set(signal, opening);
+  }
+  return evaluators.get(signal)!;
 }
 
 /** The label flip of Yin et al. (2018): class y becomes K − 1 − y. */
@@ -50,15 +78,26 @@ function closeAtEnd(trainer: Trainer, signal: AbortSignal): void {
   signal.addEventListener("abort", () => trainer.close(), { once: true });
 }
 
-/** Trains the shared ONNX model on the client's share of the data. */
+/** Trains the shared ONNX model on the client's share of the data, or evaluates it on that. */
 export class OnnxTrainer implements Executor {
   constructor(private readonly args: Args) {}
 
   async execute(task: Task, ctx: ClientEngine): Promise<TaskResult> {
-    const { program, data, runtime } = ctx.shared<SharedTraining>("training");
+    const training = ctx.shared<SharedTraining>("training");
+    const { program, data, runtime } = training;
     const { epochs, batchSize, optimizer, lr, momentum, weightDecay } = this.args;
     const rows = samplesOf(data, ctx.index);
     if (rows.length === 0) return { steps: 0 };
+    // The trainer keeps no model of its own to submit.
+    if (task.name === "submit_model" || task.meta.submit_model_name) return {};
+    if (asksForEvaluation(task)) {
+      const evaluator = await evaluatorFor(training, ctx.signal);
+      const scores = await evaluator.evaluate(
+        task.weights,
+        batches(data.train, rows, { batchSize }),
+      );
+      return { steps: rows.length, metrics: { ...scores } };
+    }
     const half = halfFor(task.meta);
     if (optimizer !== "sgd" && (half === scaffoldClient || half === fedNovaClient)) {
       throw new RunError(
@@ -69,7 +108,7 @@ export class OnnxTrainer implements Executor {
     // `covey.Attack` asks for this, and checks that it was done.
     const relabel = ctx.state.flipLabels ? flipOf(data) : undefined;
     let loss = NaN;
-    const train: LocalRound["train"] = async ({ mu, correction } = {}) => {
+    const train: LocalRound["train"] = async ({ mu = task.meta.fedprox_mu, correction } = {}) => {
       const gpu = ctx.gpuIds.length > 0 ? await ctx.gpu() : null;
       const options = { optimizer, lr, momentum, weightDecay, mu, corrected: !!correction };
       const trainer = await openTrainer(program, { ...options, runtime, gpu, log: ctx.log });

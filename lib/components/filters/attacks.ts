@@ -1,4 +1,5 @@
 /** Hostile clients, simulated, to try aggregators on. */
+import { shareOf } from "../../aggregation/kernels/share.ts";
 import type { ClientEngine, ClientEvent } from "../../core/client.ts";
 import { RunError } from "../../core/errors.ts";
 import { createRandom, normal, shuffle } from "../../core/random.ts";
@@ -7,20 +8,26 @@ import { changesIn } from "./changes.ts";
 
 interface Population {
   clients: number;
-  /** How many of them attack. */
-  attackers: number;
+  /** The share of those with data that attack. */
+  fraction: number;
 }
 
 /** Kept for the thread, since a client is built anew for each task. */
-let drawn: { seed: number; ranks: Uint32Array } | undefined;
+let drawn: { seed: number; empty?: number[]; ranks: Uint32Array } | undefined;
 
 /** The first in one seeded order attack, so a larger fraction keeps those of a smaller one. */
-function isHostile({ clients, attackers }: Population, { seed, index }: ClientEngine): boolean {
-  if (drawn?.seed !== seed || drawn.ranks.length !== clients) {
+function isHostile({ clients, fraction }: Population, ctx: ClientEngine): boolean {
+  const { seed, index, clientsWithoutData: empty } = ctx;
+  if (drawn?.seed !== seed || drawn.empty !== empty || drawn.ranks.length !== clients) {
     const ranks = new Uint32Array(clients).map((_, rank) => rank);
-    drawn = { seed, ranks: shuffle(ranks, createRandom(seed, "attackers")) };
+    shuffle(ranks, createRandom(seed, "attackers"));
+    // Clients without data go last.
+    for (const client of empty ?? []) ranks[client] += clients;
+    const order = ranks.map((_, client) => client).sort((a, b) => ranks[a] - ranks[b]);
+    order.forEach((client, rank) => ranks[client] = rank);
+    drawn = { seed, empty, ranks };
   }
-  return drawn.ranks[index] < attackers;
+  return drawn.ranks[index] < Math.max(1, shareOf(fraction, clients - (empty?.length ?? 0)));
 }
 
 abstract class Attack<Args extends Population> implements Filter<ClientEngine> {

@@ -123,6 +123,7 @@ export class CrossSite implements Workflow {
     const { late } = await ctx.broadcast(task, async (update) => {
       const { site, metrics } = update;
       if (Object.keys(metrics).length === 0) {
+        if (update.steps === 0) return ctx.log(`${site} has no data to validate on.`);
         throw new RefusedUpdate(`${site} returned no metrics for the model of ${owner}.`);
       }
       const result = { ...update, weights: {}, meta: { ...update.meta, ...meta } };

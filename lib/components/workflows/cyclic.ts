@@ -1,7 +1,8 @@
 import { vetUpdate } from "../../aggregation/kernels/vet.ts";
-import { createRandom, shuffle } from "../../core/random.ts";
-import type { Algorithm, Engine, Persistor, Workflow } from "../../core/server.ts";
-import { advanceModel, isDue, isEmpty, loadModel } from "./model.ts";
+import type { Schedule, ScheduledWorkflow } from "../../aggregation/rules/schedule.ts";
+import { shuffle } from "../../core/random.ts";
+import type { Algorithm, Engine, Persistor } from "../../core/server.ts";
+import { advanceModel, isDue, isEmpty, knownModel, loadModel } from "./model.ts";
 
 interface Args {
   task: string;
@@ -15,8 +16,13 @@ interface Args {
 }
 
 /** A relay: in each round the model passes through every client, each going on from the last. */
-export class Cyclic implements Workflow {
+export class Cyclic implements ScheduledWorkflow {
   constructor(private readonly args: Args) {}
+
+  schedule(clients: readonly string[]): Schedule {
+    const { numRounds, algorithm } = this.args;
+    return { clients: clients.length, updates: clients.length, numRounds, algorithm };
+  }
 
   async run(ctx: Engine): Promise<void> {
     const { task, algorithm, persistor, persistEvery, mayStopEarly } = this.args;
@@ -35,7 +41,7 @@ export class Cyclic implements Workflow {
           if (isEmpty(update.weights)) return;
           vetUpdate(site, update.weights, ctx.weights);
           await algorithm.observe?.(update, ctx);
-          await advanceModel(update, algorithm, ctx);
+          await advanceModel(update, algorithm, ctx, !!knownModel(persistor));
         });
         if (stop) return "stop";
       }
@@ -44,11 +50,12 @@ export class Cyclic implements Workflow {
     await persistor.save(ctx.weights, ctx);
   }
 
-  #order({ clients, seed, round, state }: Engine): readonly string[] {
+  #order(ctx: Engine): readonly string[] {
+    const { clients, state } = ctx;
     const { order } = this.args;
     if (Array.isArray(order)) return order;
     if (order === "FIXED") return clients;
-    const sites = shuffle([...clients], createRandom(seed, "relay", round));
+    const sites = shuffle([...clients], ctx.roundStream("relay"));
     if (order !== "RANDOM" && sites[0] === state.lastInRelay) sites.push(sites.shift()!);
     state.lastInRelay = sites.at(-1);
     return sites;

@@ -1,25 +1,31 @@
 import { yieldToEventLoop } from "../../aggregation/kernels/blocks.ts";
 import { requireMemory } from "../../aggregation/kernels/memory.ts";
 import { vetAgainstModel } from "../../aggregation/kernels/vet_names.ts";
-import type { ScheduledAggregator } from "../../aggregation/rules/schedule.ts";
+import type {
+  Schedule,
+  ScheduledAggregator,
+  ScheduledWorkflow,
+} from "../../aggregation/rules/schedule.ts";
 import { addScaled, applyChange, changeOf } from "../../aggregation/arithmetic.ts";
 import { FedAvg } from "../../algorithms/fed_avg.ts";
 import { trainableIn } from "../../aggregation/trainable.ts";
 import { RefusedUpdate, RunError } from "../../core/errors.ts";
-import { createRandom } from "../../core/random.ts";
-import type { Engine, Persistor, PrepareContext, Reply, Workflow } from "../../core/server.ts";
+import type { Engine, Persistor, PrepareEngine, Reply } from "../../core/server.ts";
 import type { Update } from "../../core/task.ts";
 import { byteSize, mapWeights, type Weights } from "../../core/tensor.ts";
 import { type PendingTask, type Start, TaskTimeline } from "./pending_tasks.ts";
-import { advanceModel, isEmpty, knownModel, loadModel } from "./model.ts";
+import { ableClients, advanceModel, isEmpty, knownModel, loadModel } from "./model.ts";
+
+/** The default of the paper. */
+const BUFFER_SIZE = 10;
 
 interface Args {
   task: string;
   numRounds: number;
   /** How many clients train at once. No more than there are. */
   concurrency: number;
-  /** How many updates make a round. */
-  bufferSize: number;
+  /** How many updates make a round. Default: 10, or all that train at once if they are fewer. */
+  bufferSize?: number;
   /** An update that has missed τ rounds is scaled by (1 + τ) to the minus this. */
   stalenessExponent: number;
   lr: number;
@@ -38,33 +44,51 @@ interface Args {
  * The aggregator is given each term as a whole model. Statistics and integers are taken in it as the
  * client left them, since adding stale changes could drive a variance below zero.
  */
-export class FedBuff implements Workflow {
+export class FedBuff implements ScheduledWorkflow {
   readonly #algorithm = new FedAvg();
+  #able: readonly string[] = [];
+  #unused!: PrepareEngine["unused"];
+  /** What has happened since the run began or was resumed. */
+  readonly #seen = { rounds: 0, stale: false, cutOff: false };
 
   constructor(private readonly args: Args) {}
 
-  prepare({ clients }: PrepareContext): void {
-    const { aggregator, persistor, bufferSize, numRounds } = this.args;
-    const model = knownModel(persistor);
-    aggregator.adoptSchedule?.({
+  schedule(clients: readonly string[]): Schedule {
+    const { aggregator, numRounds } = this.args;
+    return {
       clients: clients.length,
-      updates: bufferSize,
+      updates: this.#bufferSize,
       numRounds,
       race: "buffer",
+      aggregator,
       algorithm: this.#algorithm,
-      model,
-    });
+    };
+  }
+
+  prepare({ clients, unused }: PrepareEngine): void {
+    this.#unused = unused;
+    this.#able = ableClients(clients, this.args);
+    const model = knownModel(this.args.persistor);
+    this.args.aggregator.adoptSchedule?.({ ...this.schedule(clients), model });
     if (model) this.#checkMemory(model.weights);
   }
 
+  get #concurrency(): number {
+    return Math.min(this.args.concurrency, this.#able.length);
+  }
+
+  get #bufferSize(): number {
+    return this.args.bufferSize ?? Math.min(BUFFER_SIZE, this.#concurrency);
+  }
+
   #checkMemory(model: Weights): void {
-    const { aggregator, concurrency, bufferSize } = this.args;
+    const concurrency = this.#concurrency;
     requireMemory(
       concurrency * byteSize(model),
       `FedBuff keeps the updates of all ${concurrency} clients that train at once, which`,
       "Lower clients_per_round.",
     );
-    aggregator.checkMemory?.(model, bufferSize);
+    this.args.aggregator.checkMemory?.(model, this.#bufferSize);
   }
 
   async run(ctx: Engine): Promise<void> {
@@ -78,24 +102,30 @@ export class FedBuff implements Workflow {
     await ctx.forEachRound(this.args, async () => {
       await this.#fillBuffer(ctx);
       await ctx.fire("BEFORE_AGGREGATION");
-      await advanceModel(await this.args.aggregator.aggregate(ctx), this.#algorithm, ctx);
+      await advanceModel(await this.args.aggregator.aggregate(ctx), this.#algorithm, ctx, true);
       await ctx.fire("AFTER_AGGREGATION");
       await persistor?.save(ctx.weights, ctx);
       stored = true;
+      this.#seen.rounds++;
     });
     delete ctx.state.fedBuffFlights;
+    if (stored && this.#seen.rounds === this.args.numRounds) {
+      if (!this.#seen.stale) this.#unused(this, "staleness_exponent", "no update was stale");
+      if (!this.#seen.cutOff) this.#unused(this, "deadline", "every client replied in time");
+    }
     if (!stored) await persistor?.save(ctx.weights, ctx);
   }
 
   /** A client that brings no update rests until the next round, so every round comes to an end. */
   async #fillBuffer(ctx: Engine): Promise<void> {
-    const { concurrency, bufferSize, timeout = Infinity } = this.args;
+    const { timeout = Infinity } = this.args;
+    const [concurrency, bufferSize] = [this.#concurrency, this.#bufferSize];
     const timeline = new TaskTimeline(
       ctx.state.fedBuffFlights ??= [],
-      ctx.clients,
+      this.#able,
       (it) => this.#run(it, ctx),
     );
-    const random = createRandom(ctx.seed, "cohort", ctx.round);
+    const random = ctx.roundStream("cohort");
     let [time, buffered, staleness] = [ctx.now, 0, 0];
     const start = (site: string): Start => (
       { site, time, earliestEnd: time + Math.min(ctx.leastSeconds(site), timeout) }
@@ -117,6 +147,7 @@ export class FedBuff implements Workflow {
     // These were sent the model that is about to be replaced.
     await timeline.runStarted();
     if (buffered === 0) return;
+    this.#seen.stale ||= staleness > 0;
     ctx.metric("staleness", staleness / buffered);
     if (buffered < bufferSize) {
       ctx.log(`Round ${ctx.round}: no client is left, so ${buffered} updates make the round.`);
@@ -135,6 +166,7 @@ export class FedBuff implements Workflow {
     const { timeout = Infinity } = this.args;
     const { task: _, error, update, ...reply } = whole;
     const pending = { end: time + Math.min(reply.seconds, timeout), round: ctx.round, reply };
+    this.#seen.cutOff ||= reply.seconds > timeout;
     if (reply.seconds === Infinity) {
       // With no deadline to wait for, a dropout is noticed at once rather than never.
       return { ...pending, end: timeout < Infinity ? pending.end : earliestEnd, as: "dropped" };

@@ -12,6 +12,21 @@ export function isEmpty(weights: Weights): boolean {
 /** What `covey.Training` knows once it has been prepared. Other persistors load only in the run. */
 type KnownModel = Trained & { readonly weights: Weights };
 
+/** A persistor that shares data among the clients. */
+export interface DataHolder {
+  /** The clients that are known to have no samples for this task. */
+  clientsWithoutData(task: string): ReadonlySet<string>;
+}
+
+/** The clients that can train. The others are not asked. */
+export function ableClients(
+  clients: readonly string[],
+  { task, persistor }: { task: string; persistor?: Persistor & Partial<DataHolder> },
+): readonly string[] {
+  const empty = persistor?.clientsWithoutData?.(task);
+  return empty?.size ? clients.filter((site) => !empty.has(site)) : clients;
+}
+
 export function knownModel(
   persistor: Persistor & Partial<KnownModel> | undefined,
 ): KnownModel | undefined {
@@ -30,11 +45,15 @@ export async function loadModel(
   if (!isEmpty(weights)) ctx.weights = weights;
 }
 
-/** Makes the next global model. An empty aggregate leaves it as it is. */
+/**
+ * Makes the next global model. An empty aggregate leaves it as it is. If the result has only some
+ * of the model's tensors, the others stay with `keepsOmitted`. NVFlare's workflows drop them.
+ */
 export async function advanceModel(
   aggregate: Aggregate,
   algorithm: Algorithm,
   ctx: ServerContext,
+  keepsOmitted: boolean,
 ): Promise<void> {
   assertWeights(aggregate?.weights, "The weights in the aggregator's { weights, kind }");
   if (isEmpty(aggregate.weights)) {
@@ -55,7 +74,10 @@ export async function advanceModel(
         "If training diverged, lower the learning rate.",
     );
   }
-  ctx.weights = next;
+  const partial = keepsOmitted &&
+    Object.keys(next).length < Object.keys(ctx.weights).length &&
+    Object.keys(next).every((name) => Object.hasOwn(ctx.weights, name));
+  ctx.weights = partial ? { ...ctx.weights, ...next } : next;
 }
 
 /** Whether a round is one of every `every`. 0 is never. */

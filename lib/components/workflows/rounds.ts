@@ -1,15 +1,13 @@
-import type { ScheduledAggregator } from "../../aggregation/rules/schedule.ts";
-import { createRandom, sample } from "../../core/random.ts";
 import type {
-  Algorithm,
-  Broadcast,
-  Engine,
-  Persistor,
-  PrepareContext,
-  Workflow,
-} from "../../core/server.ts";
+  Schedule,
+  ScheduledAggregator,
+  ScheduledWorkflow,
+} from "../../aggregation/rules/schedule.ts";
+import type { Algorithm, Broadcast, Engine, Persistor, PrepareEngine } from "../../core/server.ts";
 import { cloneWeights, type Weights } from "../../core/tensor.ts";
-import { advanceModel, isDue, isEmpty, knownModel, loadModel } from "./model.ts";
+import { AggregateKind } from "./aggregate_kind.ts";
+import { sampleCohort } from "./cohort.ts";
+import { ableClients, advanceModel, isDue, isEmpty, knownModel, loadModel } from "./model.ts";
 import { EarlyStopping, type StoppingRule } from "./stopping.ts";
 
 interface Args extends Pick<Broadcast, "minReplies" | "waitAfterMin" | "timeout" | "ignoreErrors"> {
@@ -28,27 +26,45 @@ interface Args extends Pick<Broadcast, "minReplies" | "waitAfterMin" | "timeout"
   /** With it, only the best model so far is stored. */
   stopping?: StoppingRule;
   siteWeights?: Record<string, number>;
+  /** Whether tensors that no client sends stay in the model. They always do in an ONNX model. */
+  keepsOmitted?: boolean;
 }
 
 /** The round loop: sample, send, gather, aggregate, step, store. Everything else plugs into it. */
-export class Rounds implements Workflow {
-  constructor(private readonly args: Args) {}
+export class Rounds implements ScheduledWorkflow {
+  readonly #kind: AggregateKind;
+  #able: readonly string[] = [];
+  #unused!: PrepareEngine["unused"];
+  /** The rounds in which every client replied in time. */
+  #fullRounds = 0;
 
-  prepare({ clients }: PrepareContext): void {
+  constructor(private readonly args: Args) {
+    this.#kind = new AggregateKind(args.aggregator);
+  }
+
+  schedule(clients: readonly string[]): Schedule {
     const { aggregator, algorithm, numRounds, minReplies = Infinity, stopping } = this.args;
-    const model = knownModel(this.args.persistor);
-    const updates = this.#cohortSize(clients);
-    aggregator.adoptSchedule?.({
+    // How many clients have data is private, so it must not decide a private rule's sampling rate.
+    const asked = aggregator.drawCohort ? clients : this.#able;
+    return {
       clients: clients.length,
-      updates,
+      updates: this.#cohortSize(asked),
       numRounds,
       race: minReplies < clients.length ? "min_clients" : undefined,
       stopsEarly: !!stopping,
+      aggregator,
       algorithm,
-      model,
-    });
-    const weights = this.args.initial ?? model?.weights;
-    if (weights) aggregator.checkMemory?.(weights, updates);
+    };
+  }
+
+  prepare({ clients, unused }: PrepareEngine): void {
+    this.#unused = unused;
+    const { aggregator, initial, persistor } = this.args;
+    this.#able = ableClients(clients, this.args);
+    const model = knownModel(persistor);
+    aggregator.adoptSchedule?.({ ...this.schedule(clients), model });
+    const weights = initial ?? model?.weights;
+    if (weights) aggregator.checkMemory?.(weights, this.#cohortSize(this.#able));
   }
 
   async run(ctx: Engine): Promise<void> {
@@ -56,7 +72,7 @@ export class Rounds implements Workflow {
     const early = stopping && new EarlyStopping(stopping, siteWeights);
     if (initial) ctx.weights = cloneWeights(initial);
     else await loadModel(persistor, ctx);
-    this.args.aggregator.checkMemory?.(ctx.weights, this.#cohortSize(ctx.clients));
+    this.args.aggregator.checkMemory?.(ctx.weights, this.#cohortSize(this.#able));
 
     let stored = false;
     await ctx.forEachRound(this.args, async (round) => {
@@ -67,28 +83,37 @@ export class Rounds implements Workflow {
       if (verdict?.stop) return "stop";
     });
 
+    if (this.#fullRounds > 0 && this.#fullRounds === this.args.numRounds) this.#declareWaits();
     ctx.weights = early?.best(ctx)?.weights ?? ctx.weights;
     delete ctx.state.earlyStopping;
     if (!stored) await persistor?.save(ctx.weights, ctx);
+  }
+
+  #declareWaits(): void {
+    const reason = "every client replied in time, in every round";
+    this.#unused(this, "deadline", reason);
+    // With `ignoreErrors` at null, `minReplies` also says how many clients may fail.
+    if (this.args.ignoreErrors === null) return;
+    this.#unused(this, "min_clients", reason);
+    this.#unused(this, "wait_time_after_min_received", reason);
   }
 
   #cohortSize(clients: readonly string[]): number {
     return Math.min(this.args.clientsPerRound ?? Infinity, clients.length);
   }
 
-  #cohort({ clients, seed, round }: Engine): readonly string[] {
-    const size = this.#cohortSize(clients);
-    if (size === clients.length) return clients;
-    const random = createRandom(seed, "cohort", round);
-    if (!this.args.aggregator.poissonSampling) return sample(clients, size, random);
-    return clients.filter(() => random() < size / clients.length);
+  #cohort(ctx: Engine): readonly string[] {
+    const [able, random] = [this.#able, ctx.roundStream("cohort")];
+    const drawn = this.args.aggregator.drawCohort?.(ctx.clients, random);
+    if (drawn) return ableClients(drawn, this.args);
+    return sampleCohort(ctx.clients, able, this.#cohortSize(able), random);
   }
 
   async #round(ctx: Engine, early?: EarlyStopping): Promise<void> {
     const { task, aggregator, algorithm, minReplies, waitAfterMin, timeout, ignoreErrors } =
       this.args;
     const meta = algorithm.taskMeta?.(ctx);
-    const { late } = await ctx.broadcast({
+    const { late, dropped } = await ctx.broadcast({
       name: task,
       meta,
       targets: this.#cohort(ctx),
@@ -100,10 +125,12 @@ export class Rounds implements Workflow {
     }, async (update) => {
       if (isEmpty(update.weights)) return;
       await ctx.fire("BEFORE_CONTRIBUTION_ACCEPT", update);
+      this.#kind.observe(update, ctx);
       await aggregator.accept(update, ctx);
       if (algorithm.observe) await algorithm.observe(update, ctx);
       early?.observe(update);
     });
+    if (late.length + dropped.length === 0) this.#fullRounds++;
     if (late.length > 0 && meta?.scaffold_c_global) {
       ctx.log.warn(
         `Round ${ctx.round}: ${
@@ -113,7 +140,9 @@ export class Rounds implements Workflow {
       );
     }
     await ctx.fire("BEFORE_AGGREGATION");
-    await advanceModel(await aggregator.aggregate(ctx), algorithm, ctx);
+    const aggregate = this.#kind.complete(await aggregator.aggregate(ctx), ctx);
+    const keepsOmitted = this.args.keepsOmitted || !!knownModel(this.args.persistor);
+    await advanceModel(aggregate, algorithm, ctx, keepsOmitted);
     await ctx.fire("AFTER_AGGREGATION");
   }
 }

@@ -8,6 +8,7 @@ import type { FedProx } from "../../algorithms/fed_prox.ts";
 import type { FedYogi } from "../../algorithms/fed_yogi.ts";
 import type { Scaffold } from "../../algorithms/scaffold.ts";
 import { type Part, part, type Reference } from "../../core/part.ts";
+import type { Tools } from "./entry.ts";
 
 export const ALGORITHMS = [
   "fedavg",
@@ -32,6 +33,25 @@ export function algorithmSettings() {
 }
 
 type Settings = z.infer<z.ZodObject<ReturnType<typeof algorithmSettings>>>;
+
+/** The algorithms that read each setting. */
+const READERS: Record<keyof Settings, string[]> = {
+  mu: ["fedprox"],
+  server_lr: ["fedavgm", "fedadam", "fedyogi", "fedbuff"],
+  beta1: ["fedavgm", "fedadam", "fedyogi"],
+  beta2: ["fedadam", "fedyogi"],
+  tau: ["fedadam", "fedyogi"],
+};
+
+/** Declares the settings of other algorithms. A config may keep those at their defaults. */
+export function declareForeignSettings(name: string, settings: Settings, tools: Tools): void {
+  const defaults = z.object(algorithmSettings()).parse({});
+  for (const key of Object.keys(READERS) as (keyof Settings)[]) {
+    if (READERS[key].includes(name)) continue;
+    const reason = `it is for ${READERS[key].join(", ")}, and the algorithm is ${name}`;
+    tools.unused(key, reason, settings[key] === defaults[key] ? "routine" : "notice");
+  }
+}
 
 /** `model` is the job's `covey.Training`, if it has one. */
 export function algorithmPart(

@@ -3,7 +3,12 @@ import { z } from "../../deps/zod.ts";
 import { part } from "../../core/part.ts";
 import type { OnnxTrainer } from "../../components/executors/onnx_trainer.ts";
 import type { Training } from "../../components/persistors/training.ts";
-import { algorithmPart, ALGORITHMS, algorithmSettings } from "./algorithms.ts";
+import {
+  algorithmPart,
+  ALGORITHMS,
+  algorithmSettings,
+  declareForeignSettings,
+} from "./algorithms.ts";
 import type { Entry } from "./entry.ts";
 import { roundsArguments } from "./rounds.ts";
 
@@ -14,9 +19,12 @@ export const COVEY: Entry[] = [{
 }, {
   paths: ["covey.Algorithm"],
   kinds: ["algorithm"],
-  args: () =>
+  args: (tools) =>
     z.strictObject({ algorithm: z.enum(ALGORITHMS), ...algorithmSettings() })
-      .transform((a) => algorithmPart(a.algorithm, a)),
+      .transform((a) => {
+        declareForeignSettings(a.algorithm, a, tools);
+        return algorithmPart(a.algorithm, a);
+      }),
 }, {
   paths: ["covey.Training"],
   kinds: ["persistor"],
@@ -50,7 +58,7 @@ export const COVEY: Entry[] = [{
 }, {
   paths: ["covey.OnnxTrainer"],
   kinds: ["executor"],
-  args: () =>
+  args: (tools) =>
     z.strictObject({
       epochs: z.int().min(1).default(1),
       batch_size: z.int().min(1).default(32),
@@ -58,11 +66,14 @@ export const COVEY: Entry[] = [{
       lr: z.number().positive().default(0.01),
       momentum: z.number().min(0).lt(1).default(0),
       weight_decay: z.number().min(0).default(0),
-    }).transform(({ batch_size: batchSize, weight_decay: weightDecay, ...rest }) =>
-      part<typeof OnnxTrainer>("components/executors/onnx_trainer.ts", "OnnxTrainer", {
+    }).transform(({ batch_size: batchSize, weight_decay: weightDecay, ...rest }) => {
+      if (rest.optimizer !== "sgd") {
+        tools.unused("momentum", `it is for sgd, and the optimizer is ${rest.optimizer}`);
+      }
+      return part<typeof OnnxTrainer>("components/executors/onnx_trainer.ts", "OnnxTrainer", {
         ...rest,
         batchSize,
         weightDecay,
-      })
-    ),
+      });
+    }),
 }];

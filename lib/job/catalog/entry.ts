@@ -1,5 +1,6 @@
 import type { z } from "../../deps/zod.ts";
 import type { Kind, Part, Reference } from "../../core/part.ts";
+import type { Concern } from "../../core/server.ts";
 
 /** What an argument schema can ask about the job that it stands in. */
 export interface Tools {
@@ -32,6 +33,11 @@ export interface Tools {
   pathOf(id: string | undefined): string | undefined;
   /** Says that an argument is accepted but has no effect here, in `covey check` and the log. */
   note(message: string): void;
+  /**
+   * Declares that an argument has no effect, whether or not it was given. `reason` completes "has
+   * no effect: ...". The default concern is `notice`.
+   */
+  unused(argument: string, reason: string, concern?: Concern): void;
 }
 
 /** A built-in component, as jobs name it. */

@@ -46,7 +46,7 @@ const RULES: Record<string, Choice<Part>> = {
 const AGGREGATOR: Entry = {
   paths: ["covey.Aggregator"],
   kinds: ["aggregator"],
-  args: () =>
+  args: (tools) =>
     z.strictObject({
       rule: z.string().prefault("mean").transform((text, context) => choose(text, RULES, context)),
       dp_clip: z.number().positive().nullish(),
@@ -69,6 +69,7 @@ const AGGREGATOR: Entry = {
             "can move a robust rule's result much further.",
         );
       }
+      if (noise === 0) tools.unused("dp_delta", "dp_noise is 0, so no epsilon holds at any delta");
       return part<typeof PrivateAverage>("aggregation/rules/private_average.ts", "PrivateAverage", {
         clip,
         noise: noise ?? undefined,
@@ -78,7 +79,7 @@ const AGGREGATOR: Entry = {
     }),
 };
 
-type Recipe = (population: { clients: number; attackers: number }) => Part;
+type Recipe = (population: { clients: number; fraction: number }) => Part;
 
 const ATTACKS: Record<string, Choice<Recipe>> = {
   sign_flip: {
@@ -113,17 +114,18 @@ const ATTACK: Entry = {
   paths: ["covey.Attack"],
   kinds: ["result filter"],
   side: "client",
-  args: ({ clients: { length: clients } }) =>
+  args: ({ clients: { length: clients }, unused }) =>
     z.strictObject({
       attack: optionalChoice(ATTACKS),
       attackers: z.number().min(0).max(1).nullish(),
     }).transform(({ attack, attackers: fraction }, context) => {
+      if (fraction === 0) unused("attack", "attackers is 0");
       if (fraction === 0 || !(attack || fraction)) return undefined;
       const refuse = (why: string): never => refuseArgument(context, "attackers", why);
       if (!attack) return refuse(`needs an attack: ${Object.keys(ATTACKS).join(", ")}.`);
-      const attackers = shareOf(fraction ?? HOSTILE, clients);
-      if (attackers > 0) return attack({ clients, attackers });
-      return refuse(`${fraction ?? HOSTILE} of ${clients} is no client at all. Raise it, or -n.`);
+      fraction ??= HOSTILE;
+      if (shareOf(fraction, clients) > 0) return attack({ clients, fraction });
+      return refuse(`${fraction} of ${clients} is no client at all. Raise it, or -n.`);
     }),
 };
 

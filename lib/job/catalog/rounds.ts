@@ -4,13 +4,18 @@ import type { WeightedAverage } from "../../aggregation/rules/weighted_average.t
 import { type Part, part } from "../../core/part.ts";
 import type { FedBuff } from "../../components/workflows/fed_buff.ts";
 import type { Rounds } from "../../components/workflows/rounds.ts";
-import { algorithmPart, ALGORITHMS, algorithmSettings } from "./algorithms.ts";
+import {
+  algorithmPart,
+  ALGORITHMS,
+  algorithmSettings,
+  declareForeignSettings,
+} from "./algorithms.ts";
 import { refuseArgument } from "./choices.ts";
 import type { Tools } from "./entry.ts";
 import { count } from "./schemas.ts";
 
-/** The defaults of the FedBuff paper. */
-const [BUFFER_SIZE, STALENESS_EXPONENT] = [10, 0.5];
+/** The default of the FedBuff paper. */
+const STALENESS_EXPONENT = 0.5;
 
 function schema(tools: Tools) {
   return z.strictObject({
@@ -56,11 +61,24 @@ function conflictIn(a: Args, cohort: number): [argument: keyof Args, why: string
   }
 }
 
+function declareUnused(a: Args, cohort: number, tools: Tools): void {
+  declareForeignSettings(a.algorithm, a, tools);
+  if ((a.clients_per_round ?? 0) > cohort) {
+    tools.unused("clients_per_round", `there are only ${cohort} clients, and all take part`);
+  }
+  if ((a.min_clients ?? 0) >= cohort) {
+    const reason = `a round asks only ${cohort} clients, and waits for them all`;
+    tools.unused("min_clients", reason);
+    tools.unused("wait_time_after_min_received", reason);
+  }
+}
+
 export function roundsArguments(tools: Tools): z.ZodType<Part> {
   return schema(tools).transform((a, context) => {
     const cohort = Math.min(a.clients_per_round ?? Infinity, tools.clients.length);
     const conflict = conflictIn(a, cohort);
     if (conflict) return refuseArgument(context, ...conflict);
+    declareUnused(a, cohort, tools);
     const common = {
       task: a.task_name,
       numRounds: a.num_rounds,
@@ -77,7 +95,7 @@ export function roundsArguments(tools: Tools): z.ZodType<Part> {
       return part<typeof FedBuff>("components/workflows/fed_buff.ts", "FedBuff", {
         ...common,
         concurrency: cohort,
-        bufferSize: a.buffer_size ?? Math.min(BUFFER_SIZE, cohort),
+        bufferSize: a.buffer_size ?? undefined,
         stalenessExponent: a.staleness_exponent ?? STALENESS_EXPONENT,
         lr: a.server_lr ?? 1,
         ignoreErrors: a.ignore_result_error === true,
@@ -86,6 +104,7 @@ export function roundsArguments(tools: Tools): z.ZodType<Part> {
     const training = tools.pathOf(a.persistor_id?.$reference)?.match(/^(covey\.)?Training$/);
     return part<typeof Rounds>("components/workflows/rounds.ts", "Rounds", {
       ...common,
+      keepsOmitted: true,
       clientsPerRound: a.clients_per_round ?? undefined,
       minReplies: a.min_clients ?? undefined,
       waitAfterMin: a.wait_time_after_min_received ?? undefined,

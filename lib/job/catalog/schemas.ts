@@ -45,7 +45,10 @@ export function inert<Name extends string>(
 ): Record<Name, z.ZodType<unknown>> {
   const entries = names.map((name) => [
     name,
-    z.unknown().transform(() => tools.note(`${name} has no effect in Covey.`)).optional(),
+    z.unknown().transform(() => {
+      tools.note(`${name} has no effect in Covey.`);
+      tools.unused(name, "it tunes a part of NVFlare that Covey does not have", "routine");
+    }).optional(),
   ]);
   return Object.fromEntries(entries);
 }

@@ -1,0 +1,82 @@
+/** What the model and the data, once they are loaded, mean for the clients' training. */
+import { InputError } from "../../core/errors.ts";
+import type { Part } from "../../core/part.ts";
+import type { PrepareEngine } from "../../core/server.ts";
+import { elementCount, numbersOf } from "../../core/tensor.ts";
+import { type FederatedData, type Samples, samplesOf } from "../../data/samples.ts";
+import { type Program, unpack } from "../../training/program.ts";
+import { loadRuntime } from "../../training/runtime/runtime.ts";
+import type { SharedTraining } from "../executors/onnx_trainer.ts";
+
+/** An accuracy within a standard error of guessing counts as guessing, up to this margin. */
+const MOST_MARGIN = 0.02;
+
+export function isOnnxTrainer(executor: Part | undefined): executor is Part {
+  return executor?.module === "components/executors/onnx_trainer.ts";
+}
+
+/** Whether a batch norm has one value of each channel in a sample, as after a linear layer. */
+async function normalizesSingleValues(
+  { program, data, runtime }: SharedTraining,
+): Promise<boolean> {
+  const shape = data.train.x.shape.slice(1);
+  const { network: { graph, shapes } } = await unpack(program, await loadRuntime(runtime), shape);
+  return graph.nodes.some(({ op, outputs: [y] }) =>
+    op === "BatchNormalization" && shapes.has(y) && elementCount(shapes.get(y)![0].slice(2)) === 1
+  );
+}
+
+function singleValueProblem({ name }: Program): string {
+  return `${name} has a batch norm that gets one value for each channel from a batch of one ` +
+    "sample, so its output does not depend on the sample";
+}
+
+/** Refuses, warns of or declares unused what a trainer's arguments cannot do with this data. */
+export async function checkTrainers(training: SharedTraining, ctx: PrepareEngine): Promise<void> {
+  const sizes = new Map<Part, number[]>();
+  for (const [index, site] of ctx.clients.entries()) {
+    for (const trainer of ctx.executorsOf(site).filter(isOnnxTrainer)) {
+      if (!sizes.has(trainer)) sizes.set(trainer, []);
+      sizes.get(trainer)!.push(samplesOf(training.data, index).length);
+    }
+  }
+  let oneStep = sizes.size > 0;
+  for (const [trainer, counts] of sizes) {
+    const { batchSize, epochs } = trainer.args as Record<string, number>;
+    const most = counts.reduce((a, b) => Math.max(a, b));
+    const single = counts.filter((count) => Math.min(count, batchSize) === 1).length;
+    if (single > 0 && await normalizesSingleValues(training)) {
+      const problem = singleValueProblem(training.program);
+      if (Math.min(most, batchSize) === 1) {
+        const remedy = batchSize === 1 ? "Raise batch_size" : "Use fewer clients";
+        throw new InputError(`${problem}. ${remedy}, or use layer norm or group norm.`);
+      }
+      ctx.log.warn(`${problem}. ${single} of the clients have one sample, and learn little.`);
+    }
+    if (epochs > 1 || most > batchSize) oneStep = false;
+    else ctx.unused(trainer, "momentum", "each client takes one step, and starts afresh");
+  }
+  if (!oneStep) return;
+  for (const part of ctx.components.keys()) {
+    if (part.name !== "FedProx") continue;
+    ctx.unused(part, "mu", "each client takes one step, from the global model itself");
+  }
+}
+
+/** The share of the labels that the most frequent class has. */
+function majorityShare({ y }: Samples): number {
+  const counts = new Map<number, number>();
+  for (const label of numbersOf(y)) counts.set(label, (counts.get(label) ?? 0) + 1);
+  return counts.values().reduce((a, b) => Math.max(a, b)) / y.data.length;
+}
+
+/** A notice for a classifier that is no better than always naming one class. */
+export function chanceNotice(accuracy: number, { test }: FederatedData): string | undefined {
+  const share = majorityShare(test);
+  const error = Math.sqrt(share * (1 - share) / test.y.data.length);
+  if (accuracy > share + Math.min(error, MOST_MARGIN)) return undefined;
+  return `The test accuracy, ${accuracy.toFixed(3)}, is no better than always guessing one class ` +
+    `(${share.toFixed(3)}). Likely causes: lr is too high or too low, the features are not ` +
+    "scaled, the label is the wrong column, the rounds are too few, or noise or attackers " +
+    "outweigh the updates.";
+}

@@ -15,7 +15,10 @@ export { simulate, type SimulateResult } from "./lib/simulator/simulate.ts";
 export type { Progress, SimulateOptions } from "./lib/simulator/options.ts";
 export { runTask, type TaskOutcome, type TaskTrial } from "./lib/simulator/run_task.ts";
 export { CoveyError, InputError, RunError } from "./lib/core/errors.ts";
-export { readWeights, writeWeights } from "./lib/formats/tensors/weights_file.ts";
+export {
+  readWeights,
+  writeUsersWeights as writeWeights,
+} from "./lib/formats/tensors/weights_file.ts";
 export {
   type DType,
   type NumberArray,

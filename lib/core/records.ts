@@ -13,6 +13,8 @@ export const WORKSPACE_ENTRIES = {
   report: "report.html",
   /** Runs that were set aside, because a new one started before they had finished. */
   unfinished: "unfinished",
+  /** Files that were in a run's way, and that are not Covey's to delete. */
+  aside: "set_aside",
   /** The lock, the checkpoints and the list of Covey's files. */
   own: ".covey",
 } as const;

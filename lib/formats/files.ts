@@ -1,5 +1,7 @@
 import { basename, dirname, join } from "node:path";
 import { InputError, messageOf, RunError } from "../core/errors.ts";
+import { lstatOf, rename } from "./entries.ts";
+import { WrittenFiles } from "./written_files.ts";
 
 /** The system's reason for a failed file operation, without the call and path that Deno appends. */
 export function reasonOf(error: unknown): string {
@@ -49,13 +51,37 @@ export function writeError(path: string, error: unknown): RunError {
   return new RunError(`Cannot write ${path}: ${reasonOf(error)}.`);
 }
 
+/** Waits until a file, or a folder's list of entries, is on the disk, where the system offers that. */
+export function flushToDisk(path: string): void {
+  const windows = Deno.build.os === "windows";
+  if (windows && statOf(path)?.isDirectory) return;
+  try {
+    using file = Deno.openSync(path, { read: true, write: windows });
+    file.syncSync();
+  } catch (error) {
+    const { code = "" } = error as { code?: string };
+    if (["EIO", "ENOSPC", "EDQUOT"].includes(code)) throw writeError(path, error);
+  }
+}
+
+export interface WriteOptions {
+  /** Whether the file must outlast a power cut. */
+  flush?: boolean;
+  /** Whether Covey only writes it for the user, so that no later run may delete it. */
+  forUser?: boolean;
+}
+
 /**
  * Replaces a file in one step, making its folder if need be: a reader, or a run that is killed,
  * sees the old content or the new. Chunks are written as they are, without being joined.
+ *
+ * In the workspace of a run, the file is listed as Covey's, and anyone else's file in its place is
+ * moved aside. Built-in components therefore write their results with this function.
  */
 export function writeAtomic(
   path: string,
   content: string | Uint8Array | Iterable<Uint8Array>,
+  { flush, forUser }: WriteOptions = {},
 ): void {
   const data = typeof content === "string" ? new TextEncoder().encode(content) : content;
   const partial = join(dirname(path), `.${basename(path)}.partial`);
@@ -65,13 +91,29 @@ export function writeAtomic(
       using file = Deno.openSync(partial, { write: true, create: true, truncate: true });
       for (const chunk of data instanceof Uint8Array ? [data] : data) writeAll(file, chunk);
     }
-    Deno.renameSync(partial, path);
+    if (flush) flushToDisk(partial);
+    const written = forUser ? undefined : WrittenFiles.around(path);
+    written?.protect(path);
+    written?.add(path, partial);
+    rename(partial, path);
+    if (flush) flushToDisk(dirname(path));
   } catch (error) {
     try {
       Deno.removeSync(partial);
     } catch {
       // It was never made.
     }
+    throw error instanceof RunError ? error : writeError(path, error);
+  }
+}
+
+/** Removes an outdated result of the run, if it is there. Anyone else's file is moved aside. */
+export function removeResult(path: string): void {
+  if (!lstatOf(path)) return;
+  try {
+    WrittenFiles.around(path)?.protect(path);
+    if (lstatOf(path)) Deno.removeSync(path);
+  } catch (error) {
     throw writeError(path, error);
   }
 }

@@ -6,6 +6,7 @@ import { createHash } from "node:crypto";
 import { homedir } from "node:os";
 import { dirname, join } from "node:path";
 import { InputError } from "../core/errors.ts";
+import { rename } from "../formats/entries.ts";
 import { reasonOf, statOf } from "../formats/files.ts";
 import type { Files } from "./own_files.ts";
 
@@ -85,7 +86,7 @@ export class JobCache {
     const draft = Deno.makeTempFileSync({ dir: this.#root, suffix: ".partial" });
     try {
       Deno.writeFileSync(draft, bytes);
-      Deno.renameSync(draft, path);
+      rename(draft, path);
     } catch (error) {
       Deno.removeSync(draft);
       throw error;

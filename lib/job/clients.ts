@@ -12,9 +12,12 @@ export interface ClientChoice {
 
 const DEFAULT_MAX_CLIENTS = 100;
 const RESERVED = new Set<string>(Object.values(WORKSPACE_ENTRIES));
+/** Names of devices, also before an extension; a dot or space at the end; and reserved characters. */
+const NOT_ON_WINDOWS =
+  /^(con|prn|aux|nul|(com|lpt)[\d¹²³]|conin\$|conout\$) *(\.|$)|[. ]$|[<>"|?*]/i;
 
 /** A name becomes a folder of the workspace, on file systems that may ignore case. */
-function checkNames(names: readonly string[], source: string): void {
+export function checkNames(names: readonly string[], source: string, os = Deno.build.os): void {
   const seen = new Set<string>();
   for (const name of names) {
     const refuse = (reason: string): never => {
@@ -23,6 +26,12 @@ function checkNames(names: readonly string[], source: string): void {
     if (typeof name !== "string" || name === "") refuse("is empty. Remove the extra comma");
     if (/^[.@]|[/\\:\p{Cc}]/u.test(name) || new TextEncoder().encode(name).length > 200) {
       refuse("cannot name a folder. Use at most 200 bytes, without / \\ : or a leading . or @");
+    }
+    if (os === "windows" && NOT_ON_WINDOWS.test(name)) {
+      refuse(
+        'cannot name a folder on Windows. Avoid devices such as con and nul, < > " | ? *, ' +
+          "and a dot or space at the end",
+      );
     }
     const folded = name.normalize().toLowerCase();
     if (RESERVED.has(folded)) refuse("is one that the workspace uses. Choose another");

@@ -1,11 +1,10 @@
 /** `covey report`: one page for one or more workspaces. */
 import { resolve, sep } from "node:path";
-import { writeAtomic } from "../formats/files.ts";
 import { MAX_ROWS, overlaidSections, resultTable, troubleSection } from "./comparison.ts";
 import { clip, type Content, markup, note, table } from "./html.ts";
 import { count, formatNumber } from "./numbers.ts";
 import { openRun } from "./open.ts";
-import { assertReplaceable } from "./output.ts";
+import { assertReplaceable, writePage } from "./output.ts";
 import { renderPage } from "./page.ts";
 import type { Run, Summary } from "./run.ts";
 import { badge, commandBox, formatSetting, renderRun, troubleOf } from "./run_page.ts";
@@ -93,5 +92,5 @@ export function writeReport(workspaces: string[], output: string): void {
   assertReplaceable(output, "Name another file with -o.");
   const distinct = new Map(workspaces.map((workspace) => [resolve(workspace), workspace]));
   const runs = [...distinct.values()].map((workspace) => openRun(workspace, distinct.size));
-  writeAtomic(output, runs.length === 1 ? renderRun(runs[0]) : renderOverlay(runs));
+  writePage(output, runs.length === 1 ? renderRun(runs[0]) : renderOverlay(runs));
 }

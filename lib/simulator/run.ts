@@ -6,13 +6,16 @@ import { labelOf } from "../core/part.ts";
 import { type RunRecord, WORKSPACE_ENTRIES as ENTRIES } from "../core/records.ts";
 import type { Workflow } from "../core/server.ts";
 import type { Weights } from "../core/tensor.ts";
+import { lstatOf } from "../formats/entries.ts";
 import { writeAtomic } from "../formats/files.ts";
 import type { Plan } from "../job/plan.ts";
 import { Checkpoints } from "../workspace/checkpoints.ts";
 import { commandFor } from "./command.ts";
 import { Dispatcher } from "./dispatcher.ts";
 import { fingerprint } from "../workspace/fingerprint.ts";
-import { assertSameRun, originOf } from "../workspace/same_run.ts";
+import { inputTest } from "../workspace/inputs.ts";
+import { findResumePoint } from "../workspace/resume.ts";
+import { originOf } from "../workspace/same_run.ts";
 import { MetricsWriter } from "../workspace/metrics_writer.ts";
 import { LogWriter } from "../workspace/log_writer.ts";
 import { checkOptions, type SimulateOptions } from "./options.ts";
@@ -79,11 +82,15 @@ class Run {
     const origin = await originOf(plan, this.#options.set, root);
     supervisor.signal.throwIfAborted();
 
-    using workspace = new Workspace(root);
+    using workspace = new Workspace(root, plan.clients, log);
     const checkpoints = new Checkpoints(root, origin);
-    const resume = this.#options.resume ? checkpoints.load(log) : undefined;
+    const askedToResume = !!this.#options.resume;
+    const isInput = inputTest(plan, root);
+    const resume = askedToResume
+      ? findResumePoint(workspace, checkpoints, { job, origin }, isInput, log)
+      : undefined;
+    workspace.begin({ askedToResume, resumedRounds: resume?.journal.totals.rounds, isInput });
     if (resume) {
-      assertSameRun(resume, { job, origin }, resume.at.workflow, root);
       log.warn(`Resuming after round ${resume.round}.`);
       if (plan.runsScripts) {
         log.warn(
@@ -91,10 +98,9 @@ class Run {
             "model may differ from that of a run without a break.",
         );
       }
-    } else if (this.#options.resume) {
+    } else if (askedToResume) {
       log.warn("There is no checkpoint yet, so the run starts from the beginning.");
     }
-    workspace.begin(plan.clients, !!resume, log);
     logWriter.open(root);
     log(`Running ${plan.name} with ${plural(plan.clients.length, "client")} and seed ${seed}.`);
 
@@ -137,18 +143,25 @@ class Run {
     const record = this.#record(status, staged, { server, metricsWriter, checkpoints }, errors[0]);
     const level = status === "finished" ? "INFO" : "ERROR";
     const message = record.error ?? `The run is ${status}.`;
-    logWriter.file({ time: Date.now(), site: "server", source: "SimulatorRunner", level, message });
-    logWriter.close();
+    const source = "SimulatorRunner";
+    await attempt(() =>
+      logWriter.close({ time: Date.now(), site: "server", source, level, message })
+    );
     const ending = { record, workspace: root, weights: server.weights };
-    await attempt(() =>
-      writeAtomic(workspace.path(ENTRIES.result), `${JSON.stringify(record, null, 2)}\n`)
-    );
-    await attempt(() => this.#report(record, root));
-    await attempt(() => this.hooks.onEnd?.(ending));
-    await attempt(() =>
-      workspace.end(errors.length > 0 && status === "finished" ? "failed" : status)
-    );
-    if (errors.length > 0 && status === "finished") record.status = "failed";
+    const writeRecord = (): void =>
+      writeAtomic(workspace.path(ENTRIES.result), `${JSON.stringify(record, null, 2)}\n`);
+    /** A run whose results could not all be written has failed. */
+    const conclude = async (step: () => unknown): Promise<void> => {
+      await attempt(step);
+      if (record.status !== "finished" || errors.length === 0) return;
+      [record.status, record.error] = ["failed", messageOf(errors[0])];
+      await attempt(writeRecord);
+    };
+    this.#dropMissingFiles(record, workspace);
+    await conclude(writeRecord);
+    await conclude(() => this.#report(record, root));
+    await conclude(() => this.hooks.onEnd?.(ending));
+    await conclude(() => workspace.end(record.status, record.rounds));
     return { ...ending, error: errors[0] };
   }
 
@@ -197,7 +210,17 @@ class Run {
     await end().catch((cause) => Promise.reject(explained(cause)));
   }
 
-  /** A report that cannot be made costs the run nothing but a warning. */
+  /** The record names only files that exist. The report is still to come. */
+  #dropMissingFiles({ files, status }: RunRecord, workspace: Workspace): void {
+    for (const [what, name] of Object.entries(files)) {
+      if (name === ENTRIES.report || lstatOf(workspace.path(name))) continue;
+      delete files[what];
+      if (status !== "finished") continue;
+      this.#services.log.warn(`The ${what} is missing: ${workspace.path(name)} has been removed.`);
+    }
+  }
+
+  /** A page that cannot be drawn costs the run only a warning. One that cannot be stored fails it. */
   async #report(record: RunRecord, workspace: string): Promise<void> {
     try {
       const { writeRunReport }: typeof import("../report/write.ts") = await import(
@@ -206,6 +229,7 @@ class Run {
       await writeRunReport(workspace);
     } catch (error) {
       delete record.files.report;
+      if (error instanceof RunError) throw error;
       this.#services.log.warn(`No report was written. ${messageOf(error)}`);
     }
   }

@@ -1,11 +1,10 @@
 /** What a sweep remembers on disk: which run each workspace holds, and which files are its own. */
 import { join } from "node:path";
 import { InputError } from "../core/errors.ts";
-import { createLog } from "../core/log.ts";
 import { WORKSPACE_ENTRIES as ENTRIES } from "../core/records.ts";
-import { readInput, reasonOf, statOf, writeAtomic } from "../formats/files.ts";
+import { readInput, statOf, writeAtomic } from "../formats/files.ts";
 import { planJob } from "../job/plan.ts";
-import { assertReplaceable } from "../report/output.ts";
+import { assertReplaceable, writePage } from "../report/output.ts";
 import { Checkpoints } from "../workspace/checkpoints.ts";
 import { BACK_END, fingerprint } from "../workspace/fingerprint.ts";
 import { differences, originOf, type RunDescription } from "../workspace/same_run.ts";
@@ -52,7 +51,7 @@ function hashOfRun({ job, flags }: Pick<Identity, "job" | "flags">): string {
 
 /** Whether another version of Covey stamped this same run, whose checkpoint then describes it. */
 function isStampOfOtherVersion(stamped: string, workspace: string, identity: Identity): boolean {
-  const saved = new Checkpoints(workspace).load(createLog(Infinity, () => {}));
+  const [saved] = new Checkpoints(workspace).read();
   if (!saved) return false;
   // A checkpoint names the back end that was used, and a stamp the one that was asked for.
   saved.job.set(BACK_END, identity.aggregate);
@@ -102,27 +101,11 @@ export class SweepFolder {
     }
   }
 
-  /** Takes the folder. The lock ends with the process, however that ends. */
-  lock(): Disposable {
-    let file: Deno.FsFile;
-    try {
-      Deno.mkdirSync(join(this.root, ENTRIES.own), { recursive: true });
-      file = Deno.openSync(join(this.root, ENTRIES.own, "lock"), { write: true, create: true });
-    } catch (error) {
-      throw new InputError(
-        `${this.root}: cannot be used: ${reasonOf(error)}. Choose another with -w.`,
-      );
-    }
-    if (file.tryLockSync(true)) return file;
-    file.close();
-    throw new InputError(`${this.root}: is in use. Wait, or choose another folder with -w.`);
-  }
-
   write(csv: string, report: string): void {
     this.check();
     // The old file's hash stays listed, in case the process ends between these two writes.
     writeAtomic(join(this.root, CSV_HASHES), `${sha256(csv)}\n${hashOf(this.files.csv) ?? ""}`);
     writeAtomic(this.files.csv, csv);
-    writeAtomic(this.files.report, report);
+    writePage(this.files.report, report);
   }
 }

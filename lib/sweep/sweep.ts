@@ -19,6 +19,7 @@ import {
   stamp,
   SweepFolder,
 } from "./folder.ts";
+import { lockFolder } from "../workspace/lock.ts";
 import { type Axes, axisArguments, type Cell, cellsOf } from "./grid.ts";
 
 export interface SweepOptions extends Omit<SimulateOptions, "set" | "resume"> {
@@ -149,7 +150,8 @@ export async function runSweep(options: SweepOptions, hooks: SweepHooks): Promis
   const folder = new SweepFolder(resolve(options.workspace));
   folder.check();
   const finished = await validateAll(cells);
-  using _lock = folder.lock();
+  // If the file system has no locks, each run says so.
+  using _lock = lockFolder(folder.root, { warn() {} });
 
   const keys = options.axes.filter(([, values]) => values.length > 1 || cells.length === 1)
     .map(([key]) => key);

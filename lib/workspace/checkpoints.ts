@@ -7,14 +7,15 @@
 import { join } from "node:path";
 import { crc32 } from "node:zlib";
 import { InputError } from "../core/errors.ts";
+import { WORKSPACE_ENTRIES as ENTRIES } from "../core/records.ts";
 import type { Log, PlainData } from "../core/task.ts";
 import type { Weights } from "../core/tensor.ts";
-import { statOf, writeAtomic } from "../formats/files.ts";
+import { flushToDisk, statOf, writeAtomic } from "../formats/files.ts";
 import { decodePlain, plainChunks } from "../formats/plain.ts";
 import type { Fingerprint } from "./fingerprint.ts";
-import { MetricsWriter, type SavedMetrics } from "./metrics_writer.ts";
+import type { SavedMetrics } from "./metrics_writer.ts";
 import type { Origin } from "./same_run.ts";
-import { CHECKPOINTS } from "./workspace.ts";
+import { CHECKPOINTS } from "./manifest.ts";
 
 /** What a checkpoint keeps of the clients. */
 export interface SavedClients {
@@ -63,9 +64,25 @@ function parse(bytes: Uint8Array, path: string): Snapshot | undefined {
   return decodePlain(bytes.subarray(MAGIC.length + 4, end));
 }
 
+/** The numbers of a workspace's checkpoints, the newest first. */
+function numbersIn(workspace: string): number[] {
+  const folder = join(workspace, CHECKPOINTS);
+  if (!statOf(folder)) return [];
+  return [...Deno.readDirSync(folder)].filter(({ name }) => /^[1-9]\d*\.ckpt$/.test(name))
+    .map(({ name }) => parseInt(name)).sort((a, b) => b - a);
+}
+
+function nameOf(number: number): string {
+  return `${CHECKPOINTS}/${number}.ckpt`;
+}
+
+/** The paths of a workspace's checkpoints, relative to it. */
+export function checkpointFiles(workspace: string): string[] {
+  return numbersIn(workspace).map(nameOf);
+}
+
 export class Checkpoints {
   readonly #workspace: string;
-  readonly #folder: string;
   /** The number of the newest checkpoint that is known to be good. */
   #newest = 0;
   #lastEnd = performance.now();
@@ -75,35 +92,20 @@ export class Checkpoints {
 
   constructor(workspace: string, private readonly origin?: Origin) {
     this.#workspace = workspace;
-    this.#folder = join(workspace, CHECKPOINTS);
-  }
-
-  #numbers(): number[] {
-    if (!statOf(this.#folder)) return [];
-    const names = [...Deno.readDirSync(this.#folder)].map((entry) => entry.name);
-    return names.filter((name) => /^\d+\.ckpt$/.test(name)).map((name) => parseInt(name)).sort((
-      a,
-      b,
-    ) => b - a);
   }
 
   #path(number: number): string {
-    return join(this.#folder, `${number}.ckpt`);
+    return join(this.#workspace, nameOf(number));
   }
 
-  /** The newest checkpoint that is whole. */
-  load(log: Log): Snapshot | undefined {
-    for (const number of this.#numbers()) {
+  /** The checkpoints that are whole, the newest first. The run goes on from the last one taken. */
+  *read(log?: Pick<Log, "warn">): Generator<Snapshot, undefined> {
+    for (const number of numbersIn(this.#workspace)) {
       const path = this.#path(number);
       const snapshot = parse(Deno.readFileSync(path), path);
-      if (snapshot && MetricsWriter.reaches(this.#workspace, snapshot.journal)) {
-        this.#newest = number;
-        return snapshot;
-      }
-      const fault = snapshot
-        ? "does not match the workspace's metrics.jsonl or rounds.jsonl"
-        : "is damaged";
-      log.warn(`The checkpoint ${path} ${fault}, so the one before it is tried.`);
+      this.#newest = snapshot ? number : 0;
+      if (snapshot) yield snapshot;
+      else log?.warn(`The checkpoint ${path} is damaged, so the one before it is tried.`);
     }
   }
 
@@ -118,8 +120,10 @@ export class Checkpoints {
     const content = plainChunks({ ...snapshot, origin: this.origin }, "The server's ctx");
     const chunks = [MAGIC, uint32(FORMAT), ...content];
     const crc = chunks.reduce((sum, chunk) => chunk.length > 0 ? crc32(chunk, sum) : sum, 0);
-    writeAtomic(this.#path(++this.#newest), [...chunks, uint32(crc)]);
-    for (const number of this.#numbers()) {
+    // A checkpoint is of no use without the lines that it has seen in these two.
+    for (const name of [ENTRIES.metrics, ENTRIES.rounds]) flushToDisk(join(this.#workspace, name));
+    writeAtomic(this.#path(++this.#newest), [...chunks, uint32(crc)], { flush: true });
+    for (const number of numbersIn(this.#workspace)) {
       if (number > this.#newest || number < this.#newest - 1) Deno.removeSync(this.#path(number));
     }
     this.#lastEnd = performance.now();

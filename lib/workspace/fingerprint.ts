@@ -19,7 +19,7 @@ export function digest(content: string): string {
   return `${content.length}:${crc32(content).toString(16)}`;
 }
 
-function checksum(path: string): string {
+export function checksum(path: string): string {
   using file = Deno.openSync(path);
   const { length, crc } = markOf(file, Infinity);
   return `${length}:${crc.toString(16)}`;

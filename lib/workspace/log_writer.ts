@@ -37,7 +37,7 @@ export class LogWriter {
   }
 
   /** Writes an entry without telling the listener. */
-  file(entry: LogEntry): void {
+  file(entry: LogEntry, fail = this.fail): void {
     if (this.#workspace === undefined) return void this.#early?.push(entry);
     const folder = join(this.#workspace, entry.site);
     const append = (): void =>
@@ -51,7 +51,7 @@ export class LogWriter {
         append();
       }
     } catch (error) {
-      this.fail(writeError(join(folder, LOG_FILE), error));
+      fail(writeError(join(folder, LOG_FILE), error));
     }
   }
 
@@ -61,7 +61,11 @@ export class LogWriter {
     this.#early = undefined;
   }
 
-  close(): void {
+  /** Writes the last entry. The run can no longer be stopped, so a failure is thrown. */
+  close(last: LogEntry): void {
+    let failure: Error | undefined;
+    this.file(last, (error) => failure = error);
     this.#workspace = undefined;
+    if (failure) throw failure;
   }
 }

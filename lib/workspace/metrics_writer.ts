@@ -58,10 +58,12 @@ export class MetricsWriter {
     this.#rounds = new LineFile(join(workspace, ENTRIES.rounds));
   }
 
-  /** Whether the workspace's files still begin with what a checkpoint saw in them. */
-  static reaches(workspace: string, { metrics, rounds }: SavedMetrics): boolean {
-    return LineFile.reaches(join(workspace, ENTRIES.metrics), metrics) &&
-      LineFile.reaches(join(workspace, ENTRIES.rounds), rounds);
+  /** The path of a file that no longer begins with what a checkpoint saw in it, if there is one. */
+  static mismatch(workspace: string, saved: SavedMetrics): string | undefined {
+    const pathOf = (file: "metrics" | "rounds"): string => join(workspace, ENTRIES[file]);
+    const file = (["metrics", "rounds"] as const)
+      .find((file) => !LineFile.reaches(pathOf(file), saved[file]));
+    return file && pathOf(file);
   }
 
   /** `weight` is a client's say in the mean that the console shows. */

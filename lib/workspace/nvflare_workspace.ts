@@ -2,6 +2,7 @@
 import { join, resolve, sep } from "node:path";
 import { InputError } from "../core/errors.ts";
 import { WORKSPACE_ENTRIES as ENTRIES } from "../core/records.ts";
+import { rename } from "../formats/entries.ts";
 import { reasonOf, statOf } from "../formats/files.ts";
 
 /** Whether the folder is NVFlare's, and holds none of the paths that are `needed`. */
@@ -17,7 +18,7 @@ export function moveNvflareWorkspace(root: string): string {
   while (statOf(`${root}.nvflare-${number}`)) number++;
   const home = `${root}.nvflare-${number}`;
   try {
-    Deno.renameSync(root, home);
+    rename(root, home);
   } catch (error) {
     throw new InputError(
       `${root}: is NVFlare's workspace, and cannot be moved aside: ${reasonOf(error)}. ` +

@@ -1,135 +1,119 @@
 /**
- * The workspace: who may use it, and which of its files are Covey's to replace.
+ * The workspace: who may use it, and what becomes of the last run's files.
  *
- * Covey writes a few files at the top, and each site's `log.txt` and `simulate_job/`. When a run
- * ends it lists the files there, and the next run deletes those and no others. A run that was killed
- * has no list; its files are moved aside, so that nothing is lost either way.
+ * Covey deletes only files that it wrote, that nobody has changed and that the new run does not
+ * read. The user's files stay, and a file that may be either's is moved aside.
  */
 import { dirname, join } from "node:path";
 import { CoveyError, InputError, messageOf, RunError } from "../core/errors.ts";
 import { WORKSPACE_ENTRIES as ENTRIES } from "../core/records.ts";
+import { listNames } from "../core/suggest.ts";
 import type { Log } from "../core/task.ts";
-import { makeFolder, reasonOf, RUN_FOLDER, statOf, writeAtomic } from "../formats/files.ts";
-import { LOG_FILE } from "./log_writer.ts";
+import { freePath, lstatOf, move } from "../formats/entries.ts";
+import { makeFolder, RUN_FOLDER, statOf, writeAtomic, writeError } from "../formats/files.ts";
+import { WRITTEN_FILES, WrittenFiles } from "../formats/written_files.ts";
+import { checkpointFiles } from "./checkpoints.ts";
+import {
+  type Inventory,
+  isInRunFolder,
+  isLog,
+  isReserved,
+  survey,
+  takeInventory,
+} from "./inventory.ts";
+import { lockFolder } from "./lock.ts";
+import {
+  CHECKPOINTS,
+  MANIFEST,
+  type Manifest,
+  readManifest,
+  SITES,
+  writeManifest,
+} from "./manifest.ts";
 
-/** `.covey/files.json`. Paths are relative to the workspace, with `/` between folders. */
-interface Manifest {
-  format: 1;
-  status: "running" | "finished" | "failed" | "interrupted";
-  /** The user's files that lay among Covey's when the run began. */
-  others: string[];
-  /** Covey's files when the run ended. */
-  files?: string[];
+/** How a run takes over from the last one. */
+export interface Start {
+  /** Whether `--resume` was given. */
+  askedToResume: boolean;
+  /** How many rounds the checkpoint holds, if the run goes on from one. */
+  resumedRounds?: number;
+  /** Whether the run reads this file of the workspace. */
+  isInput(name: string): boolean;
 }
 
-const TOP = [
-  ENTRIES.link,
-  ENTRIES.metrics,
-  ENTRIES.rounds,
-  ENTRIES.clients,
-  ENTRIES.result,
-  ENTRIES.report,
-];
-const MANIFEST = `${ENTRIES.own}/files.json`;
-export const CHECKPOINTS = `${ENTRIES.own}/checkpoints`;
-/** The names of the sites, which a user's edit of `clients.txt` must not change. */
-const SITES = `${ENTRIES.own}/sites.txt`;
-
-function lstatOf(path: string): Deno.FileInfo | undefined {
-  try {
-    return Deno.lstatSync(path);
-  } catch {
-    return undefined;
-  }
-}
+const MOST_NAMED = 5;
 
 export class Workspace {
-  readonly #lock: Deno.FsFile;
-  #sites: readonly string[] = [];
+  readonly #lock: Disposable;
+  readonly #last?: Manifest;
+  /** What the workspace held when it was taken. */
+  readonly found: Inventory;
+  readonly #folders: string[];
+  /** The user's files, which the run leaves alone. */
   #others: string[] = [];
+  /** The folder for the files that this run moves aside. It is made with the first of them. */
+  #aside = "";
 
-  /** Takes the workspace for this run. The lock ends with the process, however that ends. */
-  constructor(readonly root: string) {
+  /** Takes the workspace for a run with these clients. */
+  constructor(
+    readonly root: string,
+    private readonly sites: readonly string[],
+    private readonly log: Log,
+  ) {
     if (statOf(root)?.isDirectory === false) {
       throw new InputError(
         `${root}: is a file, so it cannot be the workspace. Choose a folder with -w.`,
       );
     }
-    try {
-      Deno.mkdirSync(this.path(ENTRIES.own), { recursive: true });
-      this.#lock = Deno.openSync(this.path(ENTRIES.own, "lock"), { write: true, create: true });
-    } catch (error) {
-      throw new InputError(
-        `${root}: cannot be the workspace: ${reasonOf(error)}. Choose another with -w.`,
-      );
-    }
-    if (!this.#lock.tryLockSync(true)) {
-      this.#lock.close();
-      throw new InputError(
-        `${root}: is in use by another run. Wait for it, or choose another workspace with -w.`,
-      );
-    }
+    using untilReady = new DisposableStack();
+    this.#lock = untilReady.use(lockFolder(root, log));
+    this.#last = readManifest(root);
+    [this.found, this.#folders] = this.#preparing(() => this.#inspect());
+    untilReady.move();
   }
 
   path(...names: string[]): string {
     return join(this.root, ...names);
   }
 
-  #readManifest(): Manifest | undefined {
-    if (!statOf(this.path(MANIFEST))) return undefined;
-    let manifest: Manifest;
+  #preparing<T>(work: () => T): T {
     try {
-      manifest = JSON.parse(Deno.readTextFileSync(this.path(MANIFEST)));
-    } catch {
-      return { format: 1, status: "running", others: [] };
+      return work();
+    } catch (error) {
+      if (error instanceof CoveyError) throw error;
+      throw new RunError(
+        `Cannot prepare the workspace: ${messageOf(error)}. Choose another with -w.`,
+      );
     }
-    if (manifest.format === 1) return manifest;
-    throw new InputError(
-      `${this.root}: was written by a newer Covey. Upgrade, or choose another workspace with -w.`,
-    );
   }
 
-  #writeManifest(status: Manifest["status"], files?: string[]): void {
-    const manifest: Manifest = { format: 1, status, others: this.#others, files };
-    writeAtomic(this.path(MANIFEST), JSON.stringify(manifest));
+  #inspect(): [Inventory, folders: string[]] {
+    const { root, sites } = this;
+    const last = this.#last;
+    if (!last) return [{ own: [], unclear: [], others: survey(root, sites).files }, []];
+    const oldSites = statOf(this.path(SITES))
+      ? Deno.readTextFileSync(this.path(SITES)).split("\n")
+      : sites;
+    const { files, folders } = survey(root, oldSites);
+    const found = takeInventory(root, files, last, WrittenFiles.read(root));
+    const [known, judged] = [new Set(oldSites), new Set(files)];
+    const ofNewSites = survey(root, sites.filter((site) => !known.has(site))).files;
+    found.others = [...found.others, ...ofNewSites.filter((name) => !judged.has(name))];
+    return [found, folders];
   }
 
-  /** The files, links and folders in the places that a run with these sites writes to. */
-  #survey(sites: readonly string[]): { files: string[]; folders: string[] } {
-    const [files, folders]: string[][] = [[], []];
-    const visit = (name: string, isFolder: boolean): void => {
-      if (!isFolder) return void files.push(name);
-      for (const entry of Deno.readDirSync(this.path(name))) {
-        visit(`${name}/${entry.name}`, entry.isDirectory);
-      }
-      folders.push(name);
+  /** Refuses a place where a file of someone else's is, if every run must write there. */
+  #checkClear(): void {
+    const sites = new Set([ENTRIES.server, ...this.sites]);
+    const blocks = (name: string): boolean => {
+      const [first, ...rest] = name.split("/");
+      if (isLog(name)) return sites.has(first);
+      // Where Covey has never run, a run folder with files is another program's.
+      return isReserved(name) || (isInRunFolder(name) && (!this.#last ||
+        (rest.length === 1 && sites.has(first) && !statOf(this.path(name))?.isDirectory)));
     };
-    const visitIfThere = (name: string): boolean => {
-      const info = lstatOf(this.path(name));
-      if (info) visit(name, info.isDirectory);
-      return !!info;
-    };
-    for (const name of TOP) visitIfThere(name);
-    const present = new Set([...Deno.readDirSync(this.root)].map((entry) => entry.name));
-    for (const site of [ENTRIES.server, ...sites.filter((site) => present.has(site))]) {
-      const used = [visitIfThere(`${site}/${LOG_FILE}`), visitIfThere(`${site}/${RUN_FOLDER}`)];
-      if (used.includes(true)) folders.push(site);
-    }
-    return { files, folders };
-  }
-
-  /** Refuses to write where a file of someone else's is. */
-  #checkClear(
-    sites: readonly string[],
-    own: Set<string>,
-    others: Set<string>,
-  ): void {
-    const inTheWay = this.#survey(sites).files.find((file) => {
-      const tolerated = others.has(file) && file.split("/")[1] === RUN_FOLDER;
-      return !own.has(file) && !tolerated;
-    }) ?? [...Deno.readDirSync(this.root)]
-      .find(({ name, isFile }) => isFile && (name === ENTRIES.server || sites.includes(name)))
-      ?.name;
+    const inTheWay = this.found.others.find(blocks) ??
+      [...Deno.readDirSync(this.root)].find(({ name, isFile }) => isFile && sites.has(name))?.name;
     if (inTheWay === undefined) return;
     const nvflare = statOf(this.path("startup")) && statOf(this.path("local"));
     throw new InputError(
@@ -139,75 +123,132 @@ export class Workspace {
     );
   }
 
-  #setAside(files: string[], log: Log): void {
+  /** The first of `parent/1`, `parent/2` and so on that does not exist. */
+  #nextFolder(parent: string): string {
     let number = 1;
-    while (lstatOf(this.path(ENTRIES.unfinished, `${number}`))) number++;
-    const home = this.path(ENTRIES.unfinished, `${number}`);
-    for (const name of [...files, CHECKPOINTS, SITES, MANIFEST]) {
-      if (!lstatOf(this.path(name))) continue;
-      makeFolder(dirname(join(home, name)));
-      Deno.renameSync(this.path(name), join(home, name));
+    while (lstatOf(this.path(parent, `${number}`))) number++;
+    return `${parent}/${number}`;
+  }
+
+  #move(names: string[], folder: string): void {
+    for (const name of names) move(this.path(name), this.path(folder, name));
+  }
+
+  #copy(names: string[], folder: string): void {
+    for (const name of names.filter((name) => statOf(this.path(name))?.isFile)) {
+      Deno.copyFileSync(this.path(name), freePath(this.path(folder, name)));
     }
-    log.warn(
-      `The last run here was unfinished, and has been moved to ${home}. ` +
-        "Go on with it by giving that folder to -w with --resume, or delete it.",
+  }
+
+  #sayMoved(names: string[], folder: string, why: string): void {
+    if (names.length === 0) return;
+    this.log.warn(`Moved ${listNames(names, MOST_NAMED)} to ${this.path(folder)}. ${why}`);
+  }
+
+  #sayReplaced(written?: WrittenFiles): void {
+    const why = "The run had to write there, and Covey replaces no input and no file of yours.";
+    if (written) this.#sayMoved([...written.moved], written.header.aside, why);
+  }
+
+  /** Moves the last run to a folder that is a workspace of its own. */
+  #moveLastRun(files: string[], inputs: string[]): void {
+    const finished = this.#last?.status === "finished";
+    const home = this.#nextFolder(finished ? ENTRIES.aside : ENTRIES.unfinished);
+    // The originals stay until the new run replaces them, in case the process ends before that.
+    this.#copy([SITES, MANIFEST, WRITTEN_FILES, ...inputs], home);
+    this.#move([...checkpointFiles(this.root), ...files], home);
+    this.log.warn(
+      finished
+        ? `The finished run here cannot be continued, and has been moved to ${this.path(home)}.`
+        : `The last run here was unfinished, and has been moved to ${this.path(home)}. ` +
+          "Go on with it by giving that folder to -w with --resume, or delete it.",
     );
   }
 
-  /** Makes room for a run: it keeps the last run's files to go on with it, or else clears them. */
-  begin(sites: readonly string[], resuming: boolean, log: Log): void {
-    try {
-      this.#makeRoom(sites, resuming, log);
-    } catch (error) {
-      if (error instanceof CoveyError) throw error;
-      throw new RunError(
-        `Cannot prepare the workspace: ${messageOf(error)}. Choose another with -w.`,
-      );
+  #removeEmptyFolders(cleared: string[]): void {
+    const used = new Set<string>();
+    for (let name of cleared) {
+      while ((name = dirname(name)) !== "." && !used.has(name)) used.add(name);
+    }
+    for (const folder of [...this.#folders, CHECKPOINTS]) {
+      if (!used.has(folder) && !isInRunFolder(folder) && folder !== CHECKPOINTS) continue;
+      used.add(dirname(folder));
+      const path = this.path(folder);
+      if (lstatOf(path)?.isDirectory && Deno.readDirSync(path).next().done) Deno.removeSync(path);
     }
   }
 
-  #makeRoom(sites: readonly string[], resuming: boolean, log: Log): void {
-    const old = this.#readManifest();
-    const oldSites = old &&
-      (statOf(this.path(SITES)) ? Deno.readTextFileSync(this.path(SITES)).split("\n") : []);
-    const found = oldSites ? this.#survey(oldSites) : { files: [], folders: [] };
-    const listed = new Set(old?.files ?? old?.others);
-    const own = new Set(found.files.filter((file) => listed.has(file) === !!old?.files));
-    // Files among those of a site that this run lacks stay known, for a later run that has it again.
-    const others = new Set([
-      ...old?.others.filter((file) => lstatOf(this.path(file))) ?? [],
-      ...found.files.filter((file) => !own.has(file)),
-    ]);
-    this.#checkClear(sites, own, others);
-
-    if (!resuming && old) {
-      const files = found.files.filter((file) => own.has(file));
-      const resumable = old.status !== "finished" && !!statOf(this.path(CHECKPOINTS));
-      if (resumable || (!old.files && files.length > 0)) this.#setAside(files, log);
-      else {
-        if (statOf(this.path(CHECKPOINTS))) {
-          Deno.removeSync(this.path(CHECKPOINTS), { recursive: true });
-        }
-        for (const file of files) Deno.removeSync(this.path(file));
-      }
-      for (const folder of found.folders) {
-        if (
-          lstatOf(this.path(folder))?.isDirectory && Deno.readDirSync(this.path(folder)).next().done
-        ) {
-          Deno.removeSync(this.path(folder));
-        }
-      }
+  /** Clears the last run away. Gives the files that are to be moved aside. */
+  #clear(last: Manifest, { askedToResume, isInput }: Start): string[] {
+    const { own, unclear } = this.found;
+    const inputs = new Set([...own, ...unclear].filter(isInput));
+    // An input stays in its place for as long as the run need not write there.
+    const staying = new Set([...inputs].filter((name) => !isReserved(name)));
+    this.#others = [...this.#others, ...staying];
+    const leaving = [...own, ...unclear].filter((name) => !staying.has(name));
+    const checkpoints = checkpointFiles(this.root);
+    const unfinished = last.files
+      ? last.status !== "finished" && checkpoints.length > 0
+      : leaving.length > 0;
+    if (unfinished || (askedToResume && !own.every(isReserved))) {
+      this.#moveLastRun(leaving, [...staying]);
+      return [];
     }
+    const deleted = new Set(own.filter((name) => !inputs.has(name)));
+    for (const name of [...checkpoints, ...deleted]) Deno.removeSync(this.path(name));
+    return leaving.filter((name) => !deleted.has(name));
+  }
 
-    this.#sites = sites;
-    this.#others = [...others];
-    const names = sites.join("\n");
+  /** Keeps the last run's files. Gives those that the run may replace, and those to move aside. */
+  #keep(last: Manifest, rounds: number): { own: string[]; aside: string[] } {
+    const { own, unclear } = this.found;
+    const stale: string[] = [ENTRIES.result, ENTRIES.report];
+    for (const name of own.filter((name) => stale.includes(name))) Deno.removeSync(this.path(name));
+    // A finished model that is ahead of the checkpoint may never be made again.
+    const behind = last.status === "finished" && (last.rounds ?? rounds) > rounds;
+    return {
+      own: own.filter((name) => !stale.includes(name) && (!behind || isReserved(name))),
+      aside: unclear.filter(isReserved),
+    };
+  }
+
+  /** Makes room for a run: it keeps the last run's files to go on with it, or else clears them. */
+  begin(start: Start): void {
+    this.#preparing(() => {
+      this.#checkClear();
+      const [last, { resumedRounds }] = [this.#last, start];
+      if (!last?.files) this.#sayReplaced(WrittenFiles.read(this.root));
+      this.#others = this.found.others;
+      const resuming = resumedRounds !== undefined;
+      const { own = [], aside = [] } = !last
+        ? {}
+        : resuming
+        ? this.#keep(last, resumedRounds)
+        : { aside: this.#clear(last, start) };
+
+      this.#aside = this.#nextFolder(ENTRIES.aside);
+      // The run needs the beginning of these two, and cuts off the rest.
+      const isNeeded = (name: string): boolean =>
+        resuming && (name === ENTRIES.metrics || name === ENTRIES.rounds);
+      this.#copy(aside.filter(isNeeded), this.#aside);
+      this.#move(aside.filter((name) => !isNeeded(name)), this.#aside);
+      this.#sayMoved(
+        aside,
+        this.#aside,
+        "Covey deletes only files that it wrote itself and that have not changed. " +
+          "Delete that folder if you do not need it.",
+      );
+      if (!resuming) this.#removeEmptyFolders([...this.found.own, ...this.found.unclear]);
+      this.#open(own);
+    });
+  }
+
+  #open(own: string[]): void {
+    const names = this.sites.join("\n");
+    writeAtomic(this.path(WRITTEN_FILES), WrittenFiles.start(this.root, this.#aside, own));
+    writeManifest(this.root, { status: "running", others: this.#others });
     writeAtomic(this.path(SITES), names);
-    this.#writeManifest("running");
     writeAtomic(this.path(ENTRIES.clients), `${names}\n`);
-    for (const stale of [ENTRIES.result, ENTRIES.report]) {
-      if (lstatOf(this.path(stale))) Deno.removeSync(this.path(stale));
-    }
     makeFolder(this.path(ENTRIES.server, RUN_FOLDER));
     try {
       Deno.symlinkSync(join(ENTRIES.server, RUN_FOLDER), this.path(ENTRIES.link), { type: "dir" });
@@ -217,15 +258,26 @@ export class Workspace {
   }
 
   /** Lists what the run wrote, for the next one to clear. */
-  end(status: Manifest["status"]): void {
-    const others = new Set(this.#others);
-    this.#writeManifest(
-      status,
-      this.#survey(this.#sites).files.filter((file) => !others.has(file)),
-    );
+  end(status: Manifest["status"], rounds: number): void {
+    const { root } = this;
+    try {
+      const written = WrittenFiles.read(root);
+      this.#sayReplaced(written);
+      const running: Manifest = { format: 1, status: "running", others: this.#others };
+      const { own, unclear, others } = takeInventory(
+        root,
+        survey(root, this.sites).files,
+        running,
+        written,
+      );
+      writeManifest(root, { status, others, files: own, unclear, rounds });
+      if (written) Deno.removeSync(this.path(WRITTEN_FILES));
+    } catch (error) {
+      throw error instanceof CoveyError ? error : writeError(this.path(MANIFEST), error);
+    }
   }
 
   [Symbol.dispose](): void {
-    this.#lock.close();
+    this.#lock[Symbol.dispose]();
   }
 }

@@ -93,7 +93,7 @@ Deno.test("a real change refuses a run of the first release", async () => {
 });
 
 Deno.test("a bundled job may gain settings and files and move arguments between versions", () => {
-  const saved = new Checkpoints(join(FIRST, "workspaces/fedprox")).load(console);
+  const [saved] = new Checkpoints(join(FIRST, "workspaces/fedprox")).read();
   const before = firstReleaseRun("digits", saved.job);
   const later = (defaults, given = {}) => {
     const job = new Map([...saved.job].filter(([key]) => key.startsWith("the ")));

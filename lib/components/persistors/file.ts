@@ -2,6 +2,7 @@ import { basename, dirname, join } from "node:path";
 import type { Engine, Persistor, ServerEvent } from "../../core/server.ts";
 import { cloneWeights, type Weights } from "../../core/tensor.ts";
 import { NUMPY_KEY, readWeights, writeWeights } from "../../formats/tensors/weights_file.ts";
+import { WrittenFiles } from "../../formats/written_files.ts";
 
 interface Args {
   /** Within the server's run folder. `.npy` becomes `.npz` for a model of named tensors. */
@@ -32,14 +33,23 @@ export class FilePersistor implements Persistor {
   }
 
   async load(ctx: Engine): Promise<Weights> {
-    const { checkpoint, initial, path } = this.args;
+    const { checkpoint, initial } = this.args;
     if (checkpoint) {
       const weights = this.#checkpoint ?? await readWeights(checkpoint);
       this.#checkpoint = undefined;
       return weights;
     }
-    const saved = ctx.state.savedModels?.[path];
-    return saved ? await readWeights(join(ctx.runDir, saved)) : cloneWeights(initial);
+    return await this.stored(ctx) ?? cloneWeights(initial);
+  }
+
+  /** The model that this run saved last, if it has saved one. */
+  async stored(ctx: Engine): Promise<Weights | undefined> {
+    const saved = ctx.state.savedModels?.[this.args.path];
+    if (!saved) return undefined;
+    const path = join(ctx.runDir, saved);
+    // If the file has been removed or changed, the model that the run holds is all that is left.
+    if (WrittenFiles.around(path)?.isIntact(path) === false) return ctx.weights;
+    return await readWeights(path);
   }
 
   async save(weights: Weights, ctx: Engine): Promise<void> {

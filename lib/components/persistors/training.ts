@@ -16,7 +16,7 @@ import { batches } from "../../data/batches.ts";
 import { loadFederatedData } from "../../data/federated.ts";
 import { type FederatedData, labelCounts } from "../../data/samples.ts";
 import type { SharedTraining } from "../executors/onnx_trainer.ts";
-import { writeAtomic } from "../../formats/files.ts";
+import { removeResult, writeAtomic } from "../../formats/files.ts";
 import { readWeights } from "../../formats/tensors/weights_file.ts";
 import type { Loss } from "../../training/loss.ts";
 import { loadModel, type Model } from "../../training/import/model.ts";
@@ -118,6 +118,8 @@ export class Training implements Persistor, Trained {
   }
 
   save(weights: Weights, ctx: Engine): Promise<void> {
+    // An export takes too long for every round, so the outdated one goes until the workflow ends.
+    removeResult(this.#exportPath(ctx));
     return this.#file.save(weights, ctx);
   }
 
@@ -125,11 +127,18 @@ export class Training implements Persistor, Trained {
     await this.#file.onEvent(event, ctx);
     if (event === "START_RUN") this.#publishLabels(ctx);
     else if (event === "ROUND_DONE") await this.#evaluate(ctx);
-    else if (event === "END_WORKFLOW") {
-      const path = join(ctx.runDir, this.args.path.replace(/\.\w+$/, ".onnx"));
-      writeAtomic(path, this.#model.export(ctx.weights));
-      ctx.announce("onnx", path);
-    }
+    else if (event === "END_WORKFLOW") await this.#export(ctx);
+  }
+
+  #exportPath(ctx: Engine): string {
+    return join(ctx.runDir, this.args.path.replace(/\.\w+$/, ".onnx"));
+  }
+
+  /** Exports the stored weights, which a workflow may have chosen over its last ones. */
+  async #export(ctx: Engine): Promise<void> {
+    const path = this.#exportPath(ctx);
+    writeAtomic(path, this.#model.export(await this.#file.stored(ctx) ?? ctx.weights));
+    ctx.announce("onnx", path);
   }
 
   #publishLabels(ctx: Engine): void {

@@ -9,6 +9,7 @@ import {
   EVENT_FILE,
   type Summary,
 } from "../../formats/tensorboard.ts";
+import { WrittenFiles } from "../../formats/written_files.ts";
 
 /** The analytics in a client's notice, if it holds any that can be shown. */
 export function summaryIn({ analytics }: PlainData, ctx: Context): Summary | undefined {
@@ -45,6 +46,7 @@ export class EventFiles {
       const header = file.statSync().size === 0 ? [encodeFileHeader()] : [];
       writeAll(file, Buffer.concat([...header, ...records]));
       (this.ctx.state.eventFiles ??= new Map()).set(this.#key(site), file.statSync().size);
+      WrittenFiles.around(path)?.add(path);
     } catch (error) {
       throw writeError(path, error);
     }
@@ -55,8 +57,13 @@ export class EventFiles {
     if (!statOf(this.root)?.isDirectory) return;
     for (const { name: site } of Deno.readDirSync(this.root)) {
       const path = join(this.root, site, EVENT_FILE);
-      const length = this.ctx.state.eventFiles?.get(this.#key(site)) ?? 0;
-      if ((statOf(path)?.size ?? 0) > length) Deno.truncateSync(path, length);
+      const length = this.ctx.state.eventFiles?.get(this.#key(site));
+      if ((statOf(path)?.size ?? 0) <= (length ?? 0)) continue;
+      const written = WrittenFiles.around(path);
+      // This one is a copy that the user made.
+      if (length === undefined && written?.isIntact(path) === false) continue;
+      Deno.truncateSync(path, length ?? 0);
+      written?.add(path);
     }
   }
 }

@@ -76,7 +76,12 @@ export async function readWeights(path: string): Promise<Weights> {
   }
 }
 
-/** Replaces the file in one step. `.npy` takes exactly one tensor, and does not keep its name. */
+/** Stores a result of the run, which the next run replaces. */
 export async function writeWeights(path: string, weights: Weights): Promise<void> {
   writeAtomic(path, (await formatOf(path)).encode(weights, path));
+}
+
+/** Replaces the file in one step. `.npy` takes exactly one tensor, and does not keep its name. */
+export async function writeUsersWeights(path: string, weights: Weights): Promise<void> {
+  writeAtomic(path, (await formatOf(path)).encode(weights, path), { forUser: true });
 }

@@ -4,7 +4,9 @@
  */
 import { join } from "node:path";
 import { InputError, RunError } from "../../core/errors.ts";
+import { rename } from "../../formats/entries.ts";
 import { reasonOf, writeError } from "../../formats/files.ts";
+import { type Lock, tryLock } from "../../formats/lock.ts";
 import type { Pieces } from "./protocol.ts";
 import { hashOf, type Store } from "./store.ts";
 import { removeTree } from "./trees.ts";
@@ -15,13 +17,14 @@ const HASH = /^[\da-f]{64}$/;
 /** An empty folder for one run. Disposing removes it. */
 export interface WorkFolder extends Disposable {
   path: string;
+  /** False on a file system without locks. */
+  locked: boolean;
 }
 
-function tryWorkFolder(path: string): WorkFolder | undefined {
-  const lock = Deno.openSync(`${path}.lock`, { write: true, create: true });
-  if (!lock.tryLockSync(true)) return void lock.close();
+function workFolder(path: string, lock: Lock): WorkFolder {
   return {
     path,
+    locked: lock.enforced,
     [Symbol.dispose]() {
       using _ = lock;
       removeTree(path);
@@ -30,20 +33,29 @@ function tryWorkFolder(path: string): WorkFolder | undefined {
 }
 
 /**
- * Takes the first free work folder, after clearing those that killed workers left. Names are reused because
- * Deno keeps a compiled copy of each module for each path that it has had.
+ * Takes the first free work folder, after clearing those that killed workers left. Names are reused
+ * because Deno keeps a compiled copy of each module for each path that it has had. Without locks,
+ * any folder that exists may be in use, so it is neither cleared nor taken.
  */
 export function claimWorkFolder(folder: string): WorkFolder {
   try {
     Deno.mkdirSync(join(folder, CACHE), { recursive: true, mode: 0o700 });
     for (const { name } of [...Deno.readDirSync(folder)]) {
-      if (/^covey-run-\d+$/.test(name)) tryWorkFolder(join(folder, name))?.[Symbol.dispose]();
+      if (!/^covey-run-\d+$/.test(name)) continue;
+      using lock = tryLock(join(folder, `${name}.lock`));
+      if (lock?.enforced) removeTree(join(folder, name));
     }
     for (let number = 1;; number++) {
-      const workFolder = tryWorkFolder(join(folder, `covey-run-${number}`));
-      if (!workFolder) continue;
-      Deno.mkdirSync(workFolder.path, { recursive: true, mode: 0o700 });
-      return workFolder;
+      const path = join(folder, `covey-run-${number}`);
+      const lock = tryLock(`${path}.lock`);
+      if (!lock) continue;
+      try {
+        Deno.mkdirSync(path, { recursive: lock.enforced, mode: 0o700 });
+        return workFolder(path, lock);
+      } catch (error) {
+        lock[Symbol.dispose]();
+        if (!(error instanceof Deno.errors.AlreadyExists)) throw error;
+      }
     }
   } catch (error) {
     throw new InputError(
@@ -84,7 +96,7 @@ export class Cache {
     const partial = join(this.workFolder, crypto.randomUUID());
     try {
       await Deno.writeFile(partial, bytes);
-      await Deno.rename(partial, join(this.#root, hash));
+      rename(partial, join(this.#root, hash));
     } catch (error) {
       throw writeError(this.#root, error);
     }

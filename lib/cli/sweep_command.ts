@@ -2,7 +2,7 @@
 import { InputError } from "../core/errors.ts";
 import { CONSOLE, LEVELS, type LogEntry, plural, redirectConsole } from "../core/log.ts";
 import { findJobScript } from "../job/script.ts";
-import { sweepTable } from "../report/sweep_summary.ts";
+import { sameRunNotes, sweepTable } from "../report/sweep_summary.ts";
 import { runSweep, type SweepEnding, type SweepHooks } from "../sweep/sweep.ts";
 import { parseAxes } from "../sweep/grid.ts";
 import { RunConsole } from "./console.ts";
@@ -21,6 +21,8 @@ const QUIET = { least: LEVELS.WARNING, full: false, rounds: false };
 function summarize({ summary, files }: SweepEnding): void {
   const [head, ...rows] = sweepTable(summary);
   print(["", paint("bold", head), ...rows, ""].join("\n"));
+  const same = sameRunNotes(summary);
+  if (same.length > 0) print(`${same.map((text) => plain(text)).join("\n")}\n`);
   for (const [what, path] of Object.entries(files)) {
     print(`  ${paint("dim", what.padEnd(6))}  ${plain(shortPath(path))}`);
   }

@@ -1,4 +1,5 @@
 /** A sweep's results as a page, a CSV file and a table for the terminal. */
+import { listNames } from "../core/suggest.ts";
 import { formatResult, overlaidSections, resultColumns, resultTable } from "./comparison.ts";
 import { TRAFFIC, troubleSection } from "./comparison.ts";
 import type { Subject } from "./curve_sections.ts";
@@ -6,6 +7,7 @@ import { clip, markup, note } from "./html.ts";
 import { count, sum } from "./numbers.ts";
 import { renderPage } from "./page.ts";
 import { commandBox } from "./run_page.ts";
+import { sameRuns } from "./same_runs.ts";
 
 /** One combination of values, with its finished runs. */
 export interface CellSummary extends Subject {
@@ -26,9 +28,24 @@ export interface SweepSummary {
 }
 
 const TERMINAL_COLUMNS = 6;
+const MOST_NOTES = 100;
 
 function spell(value: unknown): string {
   return typeof value === "string" ? value : JSON.stringify(value);
+}
+
+/** A cell's values, with `undefined` for each that had no effect in any of its runs. */
+function valuesInEffect(keys: string[], { values, runs }: CellSummary): unknown[] {
+  const isUsed = (key: string): boolean =>
+    runs.length === 0 || runs.some(({ summary }) => Object.hasOwn(summary.settings, key));
+  return values.map((value, i) => isUsed(keys[i]) ? value : undefined);
+}
+
+/** A sentence for each group of cells that are the same run. */
+export function sameRunNotes({ cells }: Pick<SweepSummary, "cells">): string[] {
+  return sameRuns(cells).map((group) =>
+    `These cells are the same run: ${listNames(group.map((i) => `[${cells[i].label}]`), 20)}.`
+  );
 }
 
 export function renderSweep({ job, seeds, cells, troubles, command }: SweepSummary): string {
@@ -46,6 +63,7 @@ export function renderSweep({ job, seeds, cells, troubles, command }: SweepSumma
     header: [
       markup`<h1>Sweep of ${clip(job)}</h1><p>${about.join(" · ")}</p>`,
       resultTable(cells, ["Cell", "Runs"], (i) => [`${cells[i].runs.length}/${seeds.length}`]),
+      sameRunNotes({ cells }).slice(0, MOST_NOTES).map((text) => note(text)),
       note(
         seeds.length > 1 &&
           "Numbers, curves and bands are the mean ± the sample standard deviation over the seeds " +
@@ -72,9 +90,9 @@ export function sweepCsv({ keys, cells }: SweepSummary): string {
   const columns = resultColumns(cells);
   const text = [
     [...keys, "finished_runs", ...columns.flatMap(({ name }) => [`${name}_mean`, `${name}_std`])],
-    ...cells.map(({ values, runs }, i) => [
-      ...values,
-      runs.length,
+    ...cells.map((cell, i) => [
+      ...valuesInEffect(keys, cell),
+      cell.runs.length,
       ...columns.flatMap(({ estimates }) => [estimates[i]?.mean, estimates[i]?.deviation]),
     ]),
   ].map((row) => `${row.map(csvField).join(",")}\n`).join("");
@@ -89,9 +107,9 @@ export function sweepTable({ keys, seeds, cells }: SweepSummary): string[] {
   const columns = (metrics.length > 0 ? metrics : all).slice(0, TERMINAL_COLUMNS);
   const rows = [
     [...keys, "runs", ...columns.map(({ name }) => name)],
-    ...cells.map(({ values, runs }, i) => [
-      ...values.map(spell),
-      `${runs.length}/${seeds.length}`,
+    ...cells.map((cell, i) => [
+      ...valuesInEffect(keys, cell).map((value) => value === undefined ? "(unused)" : spell(value)),
+      `${cell.runs.length}/${seeds.length}`,
       ...columns.map(({ estimates }) => formatResult(estimates[i])),
     ]),
   ].map((row) => row.map((text) => clip(text, 40).replace(/\s/g, " ")));

@@ -17,7 +17,7 @@ const PROTECTIVE = /^(dp_.+|.*privacy.*|aggregator|attack|attackers)$/i;
 /** Top-level keys that only NVFlare's own machinery reads, and those that are remarks. */
 const HOUSEKEEPING = new RegExp(
   "timeout|heart_?beat|interval|period|chunk|stream|resend|retr(y|ies)|" +
-    "^(client|description|comment|[_$#/].*)$",
+    "^(client|handlers|description|comment|[_$#/].*)$",
   "i",
 );
 

@@ -31,6 +31,9 @@ function tasksSent({ workflows }: ServerPlan): string[] | undefined {
 function declareFilters(plan: SitePlan, sent: string[] | undefined, settings: Settings): void {
   const chains = [...plan.taskFilters, ...plan.resultFilters];
   for (const part of plan.parts.filter(({ kinds }) => kinds?.[0].endsWith("filter"))) {
+    if (isBuiltin(part) && Array.isArray(part.args.kinds) && part.args.kinds.length === 0) {
+      settings.declare(part.origin!, { reason: "its arguments switch it off", concern: "notice" });
+    }
     const tasks = chains.filter(([task, parts]) => parts.includes(part) && !task.includes("*"))
       .map(([task]) => task);
     if (tasks.some((task) => sent?.includes(task) ?? true)) continue;

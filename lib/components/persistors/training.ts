@@ -1,7 +1,8 @@
 import { join } from "node:path";
 import type { Trained } from "../../aggregation/trainable.ts";
+import { WITHOUT_DATA } from "../../core/client.ts";
 import { InputError } from "../../core/errors.ts";
-import type { Engine, Persistor, PrepareContext, ServerEvent } from "../../core/server.ts";
+import type { Engine, Persistor, PrepareEngine, ServerEvent } from "../../core/server.ts";
 import { listNames } from "../../core/suggest.ts";
 import {
   firstNonFinite,
@@ -14,7 +15,7 @@ import {
 } from "../../core/tensor.ts";
 import { batches } from "../../data/batches.ts";
 import { loadFederatedData } from "../../data/federated.ts";
-import { type FederatedData, labelCounts } from "../../data/samples.ts";
+import { type FederatedData, labelCounts, samplesOf } from "../../data/samples.ts";
 import type { SharedTraining } from "../executors/onnx_trainer.ts";
 import { removeResult, writeAtomic } from "../../formats/files.ts";
 import { readWeights } from "../../formats/tensors/weights_file.ts";
@@ -22,7 +23,9 @@ import type { Loss } from "../../training/loss.ts";
 import { loadModel, type Model } from "../../training/import/model.ts";
 import type { RuntimeChoice } from "../../training/runtime/runtime.ts";
 import { type Evaluator, openEvaluator } from "../../training/trainer.ts";
+import type { DataHolder } from "../workflows/model.ts";
 import { FilePersistor } from "./file.ts";
+import { chanceNotice, checkTrainers, isOnnxTrainer } from "./training_checks.ts";
 
 interface Args {
   model: string;
@@ -67,11 +70,16 @@ function fitCheckpoint(path: string, stored: Weights, model: Weights): Weights {
  * The server's side of training an ONNX model: it loads the model and the data, shares them with
  * the clients, tests the model after each round, and stores it.
  */
-export class Training implements Persistor, Trained {
+export class Training implements Persistor, Trained, DataHolder {
   #model!: Model;
   #data!: FederatedData;
   #file!: FilePersistor;
   #evaluator?: Evaluator;
+  #job!: PrepareEngine;
+  /** The places of the clients whose share is empty. */
+  #empty: number[] = [];
+  #labelsPublished = false;
+  #accuracy?: number;
 
   constructor(private readonly args: Args) {}
 
@@ -88,7 +96,15 @@ export class Training implements Persistor, Trained {
     return this.#model.weights;
   }
 
-  async prepare({ clients, seed, log, share }: PrepareContext): Promise<void> {
+  clientsWithoutData(task: string): ReadonlySet<string> {
+    const { clients, executorsOf } = this.#job;
+    // Any other executor may have data of its own.
+    const sites = this.#empty.map((index) => clients[index]);
+    return new Set(sites.filter((site) => isOnnxTrainer(executorsOf(site, task)[0])));
+  }
+
+  async prepare(ctx: PrepareEngine): Promise<void> {
+    const { clients, seed, log, share } = this.#job = ctx;
     const { data: path, label, encoding, partition, loss, runtime, checkpoint, missingHint } =
       this.args;
     const model = this.#model = await loadModel(this.args.model, { loss, runtime });
@@ -106,11 +122,23 @@ export class Training implements Persistor, Trained {
       seed,
       model,
       loss,
-      log,
+      log: { info: log.info, warn: log.warn, choice: log.warn },
       missingHint,
+      unused: (option, reason) => ctx.unused(this, option, reason),
     });
     const { test: _, ...data } = this.#data;
-    share("training", { program: model.program, data, runtime } satisfies SharedTraining);
+    const training: SharedTraining = { program: model.program, data, runtime };
+    await checkTrainers(training, ctx);
+    share("training", training);
+    this.#empty = [...clients.keys()].filter((index) =>
+      samplesOf(data, index).length === 0 && ctx.executorsOf(clients[index]).some(isOnnxTrainer)
+    );
+    if (this.#empty.length === 0) return;
+    share(WITHOUT_DATA, this.#empty);
+    log.warn(
+      `${this.#empty.length} of the ${clients.length} clients have no samples, so they take no ` +
+        "part. Use fewer clients, or a more even partition.",
+    );
   }
 
   load(ctx: Engine): Promise<Weights> {
@@ -125,8 +153,9 @@ export class Training implements Persistor, Trained {
 
   async onEvent(event: ServerEvent, ctx: Engine): Promise<void> {
     await this.#file.onEvent(event, ctx);
-    if (event === "START_RUN") this.#publishLabels(ctx);
-    else if (event === "ROUND_DONE") await this.#evaluate(ctx);
+    if (!this.#labelsPublished && this.#isDataUsed(ctx)) this.#publishLabels(ctx);
+    if (event === "ROUND_DONE") await this.#evaluate(ctx);
+    else if (event === "END_RUN") this.#review(ctx);
     else if (event === "END_WORKFLOW") await this.#export(ctx);
   }
 
@@ -141,7 +170,26 @@ export class Training implements Persistor, Trained {
     ctx.announce("onnx", path);
   }
 
+  #isDataUsed(ctx: Engine): boolean | undefined {
+    const { clients, executorsOf } = this.#job;
+    return executorsOf(clients[0]).some(isOnnxTrainer) || ctx.wasRead("training");
+  }
+
+  /** Says what is wrong with a run that has not failed. */
+  #review(ctx: Engine): void {
+    if (this.#isDataUsed(ctx) === false) {
+      this.#job.unused(this, "partition", "no client took its share of the data", "routine");
+      ctx.log.warn(
+        "No client took its share of the data, so the partition and the training samples were " +
+          "not used. covey.OnnxTrainer trains on them.",
+      );
+    }
+    const notice = this.#accuracy !== undefined && chanceNotice(this.#accuracy, this.#data);
+    if (notice) ctx.log.warn(notice);
+  }
+
   #publishLabels(ctx: Engine): void {
+    this.#labelsPublished = true;
     const { classes } = this.#data;
     if (!classes || classes.length * ctx.clients.length > MAX_LABEL_CELLS) return;
     ctx.publish("labels", { classes, sites: ctx.clients, counts: labelCounts(this.#data) });
@@ -158,6 +206,7 @@ export class Training implements Persistor, Trained {
     }
     const samples = batches(this.#data.test, undefined, { batchSize: TEST_BATCH });
     const { loss, accuracy } = await this.#evaluator.evaluate(ctx.weights, samples);
+    this.#accuracy = accuracy;
     if (accuracy !== undefined) ctx.metric("test_accuracy", accuracy);
     ctx.metric("test_loss", loss);
   }

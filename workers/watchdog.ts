@@ -2,6 +2,7 @@
  * Watches the command's main thread, where server components and inline clients run. While that
  * thread is in a loop, none of its timers or signal listeners can fire; this one's can.
  */
+import { C_LIBRARY, onStopSignal } from "../lib/cli/signals.ts";
 
 export interface WatchdogOptions {
   /** The main thread raises this several times a second. */
@@ -16,27 +17,21 @@ export interface WatchdogOptions {
 const GRACE_MS = 700;
 /** Lets the main thread's own, more exact report of a timeout come first. */
 const MARGIN_MS = 2000;
-const C_LIBRARIES: Record<string, string> = { darwin: "libSystem.B.dylib", windows: "msvcrt.dll" };
 
 /** In a worker, `Deno.exit` ends only the worker. */
 function endProcess(message: string, status: number): void {
-  console.error("%s", `\n${message}`);
   try {
-    const library = C_LIBRARIES[Deno.build.os] ?? "libc.so.6";
-    Deno.dlopen(library, { _exit: { parameters: ["i32"], result: "void" } }).symbols._exit(status);
+    console.error("%s", `\n${message}`);
+    Deno.dlopen(C_LIBRARY, { _exit: { parameters: ["i32"], result: "void" } }).symbols._exit(
+      status,
+    );
   } finally {
     Deno.kill(Deno.pid, "SIGKILL");
   }
 }
 
 function watch({ heartbeat, timeout, interruptMessage }: WatchdogOptions): void {
-  const signals: Deno.Signal[] = Deno.build.os === "windows" ? ["SIGINT"] : ["SIGINT", "SIGTERM"];
-  for (const signal of signals) {
-    Deno.addSignalListener(
-      signal,
-      () => ifSilentFor(GRACE_MS, () => endProcess(interruptMessage, 130)),
-    );
-  }
+  onStopSignal(() => ifSilentFor(GRACE_MS, () => endProcess(interruptMessage, 130)));
   function ifSilentFor(ms: number, act: () => void): void {
     const beat = Atomics.load(heartbeat, 0);
     setTimeout(() => Atomics.load(heartbeat, 0) === beat && act(), Math.min(ms, 2 ** 31 - 1));

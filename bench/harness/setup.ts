@@ -1,5 +1,5 @@
 import { cpus, loadavg, release, totalmem } from "node:os";
-import { VERSION } from "../../lib/cli/version.ts";
+import { VERSION } from "../../lib/core/version.ts";
 import { ROOT } from "./paths.ts";
 import { peerEnv, PINS, PYTHON } from "./peers.ts";
 import { outputOf } from "./process.ts";

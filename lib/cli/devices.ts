@@ -1,5 +1,6 @@
 import { explainMissingCards } from "../gpu/nvidia.ts";
 import type { Command } from "./commander.ts";
+import { print } from "./terminal.ts";
 
 export function addDevices(program: Command): void {
   program.command("devices").description("list the GPU adapters that -gpu can name").action(
@@ -8,12 +9,12 @@ export function addDevices(program: Command): void {
         import.meta.resolve("../gpu/adapters.ts")
       );
       const adapters = await listAdapters();
-      if (adapters.length === 0) console.log("No GPU adapter was found. Runs use the CPU.");
+      if (adapters.length === 0) print("No GPU adapter was found. Runs use the CPU.");
       for (const { id, name, software } of adapters) {
-        console.log("%s", `${id}  ${software ? "software" : "hardware"}  ${name}`);
+        print(`${id}  ${software ? "software" : "hardware"}  ${name}`);
       }
       const missingCards = await explainMissingCards(adapters);
-      if (missingCards) console.log("%s", missingCards);
+      if (missingCards) print(missingCards);
     },
   );
 }

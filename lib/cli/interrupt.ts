@@ -1,13 +1,13 @@
 /** Ctrl-C, also while the main thread is too busy to hear it. */
 import type { WatchdogOptions } from "../../workers/watchdog.ts";
+import { onStopSignal } from "./signals.ts";
 
 const HEARTBEAT_MS = 100;
 
-/** A signal that aborts on Ctrl-C, and when the system asks the process to end. */
+/** A signal that aborts when the process is asked to stop. */
 export function watchInterrupts(): AbortSignal {
   const controller = new AbortController();
-  const signals: Deno.Signal[] = Deno.build.os === "windows" ? ["SIGINT"] : ["SIGINT", "SIGTERM"];
-  for (const signal of signals) Deno.addSignalListener(signal, () => controller.abort());
+  onStopSignal(() => controller.abort());
   return controller.signal;
 }
 

@@ -1,4 +1,5 @@
 import { CoveyError, InputError } from "../core/errors.ts";
+import { VERSION } from "../core/version.ts";
 import { addCheck } from "./check.ts";
 import { Command, CommanderError } from "./commander.ts";
 import { addDevices } from "./devices.ts";
@@ -9,8 +10,7 @@ import { addReport } from "./report.ts";
 import { addSimulate } from "./simulate.ts";
 import { STATUS } from "./status.ts";
 import { addSweep } from "./sweep.ts";
-import { printError, printNotice } from "./terminal.ts";
-import { VERSION } from "./version.ts";
+import { outputFailure, printError, printNotice, write } from "./terminal.ts";
 import { addWorker } from "./worker.ts";
 
 const EXAMPLES = `
@@ -22,13 +22,16 @@ Examples:
   covey init my-job
   covey simulate --help`;
 
-/** Runs a command line, and gives its exit status. */
-export async function main(args: string[]): Promise<number> {
+async function runCommand(args: string[]): Promise<number> {
   let status: number = STATUS.finished;
   const program = new Command("covey")
     .description("Simulates federated learning. It runs NVFlare job folders and job.py scripts.")
     .addHelpText("after", EXAMPLES)
     .version(VERSION)
+    .configureOutput({
+      writeOut: (text) => write(Deno.stdout, text),
+      writeErr: (text) => write(Deno.stderr, text),
+    })
     .exitOverride()
     .showHelpAfterError("Add --help to see the usage.")
     .hook("preAction", (_, command) => {
@@ -59,4 +62,13 @@ export async function main(args: string[]): Promise<number> {
     printError(error.message);
     return error instanceof InputError ? STATUS.invalid : STATUS.failed;
   }
+}
+
+/** Runs a command line, and gives its exit status. */
+export async function main(args: string[]): Promise<number> {
+  const status = await runCommand(args);
+  const failure = outputFailure();
+  if (!failure) return status;
+  printError(failure);
+  return status === STATUS.finished ? STATUS.failed : status;
 }

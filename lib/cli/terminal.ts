@@ -1,5 +1,7 @@
 /** Writing to the terminal. Users' text is never taken as a format or an escape sequence. */
 import { isAbsolute, relative } from "node:path";
+import { sleepSync } from "../formats/entries.ts";
+import { reasonOf } from "../formats/files.ts";
 
 const CODES = { bold: 1, dim: 2, red: 31, green: 32, yellow: 33 };
 
@@ -23,14 +25,38 @@ export function plain(text: string): string {
   return text.replace(/[^\P{Cc}\n\t]/gu, "\ufffd");
 }
 
-/** Writes at once, and says nothing if the reader has gone, as after `| head`. */
+const WAS_TERMINAL = new Map<Stream, boolean>(
+  [Deno.stdout, Deno.stderr].map((it) => [it, it.isTerminal()]),
+);
+/** Why some output was lost, if any was. */
+let failure: string | undefined;
+
+/**
+ * Writes at once. The run matters more than its console, so a failure is only noted for
+ * `outputFailure`. It is none if the reader has left, as after `| head` or when a terminal closes.
+ */
 export function write(stream: Stream, text: string): void {
   const bytes = new TextEncoder().encode(text);
-  try {
-    for (let done = 0; done < bytes.length;) done += stream.writeSync(bytes.subarray(done));
-  } catch {
-    // The run matters more than its console.
+  for (let done = 0; done < bytes.length;) {
+    try {
+      done += stream.writeSync(bytes.subarray(done));
+    } catch (error) {
+      if (error instanceof Deno.errors.WouldBlock) {
+        sleepSync(1);
+        continue;
+      }
+      const left = error instanceof Deno.errors.BrokenPipe ||
+        error instanceof Deno.errors.ConnectionReset || WAS_TERMINAL.get(stream);
+      const name = stream === Deno.stdout ? "standard output" : "standard error";
+      if (!left) failure ??= `Cannot write to ${name}: ${reasonOf(error)}.`;
+      return;
+    }
   }
+}
+
+/** The message for output that was lost, if any was. */
+export function outputFailure(): string | undefined {
+  return failure;
 }
 
 export function print(line: string): void {

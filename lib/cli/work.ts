@@ -5,6 +5,7 @@ import { createLog, LEVELS } from "../core/log.ts";
 import type { NatsOptions } from "../pools/cluster/options.ts";
 import { runWorker } from "../pools/cluster/worker.ts";
 import { assignWorkers } from "../simulator/worker_assignment.ts";
+import { watchInterrupts } from "./interrupt.ts";
 import { plain, write } from "./terminal.ts";
 
 interface WorkOptions {
@@ -17,10 +18,7 @@ interface WorkOptions {
 }
 
 export async function work({ nats, cache, cacheSize = 4, ...flags }: WorkOptions): Promise<void> {
-  const controller = new AbortController();
-  for (const signal of ["SIGINT", "SIGTERM"] as const) {
-    Deno.addSignalListener(signal, () => controller.abort());
-  }
+  const signal = watchInterrupts();
   const log = createLog(
     LEVELS.INFO,
     (level, message) => write(level === "INFO" ? Deno.stdout : Deno.stderr, `${plain(message)}\n`),
@@ -34,6 +32,6 @@ export async function work({ nats, cache, cacheSize = 4, ...flags }: WorkOptions
     folder: resolve(cache ?? join(caches, "covey")),
     cacheBytes: cacheSize * 1e9,
     log,
-    signal: controller.signal,
+    signal,
   });
 }

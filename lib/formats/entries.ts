@@ -13,7 +13,7 @@ export function lstatOf(path: string): Deno.FileInfo | undefined {
   }
 }
 
-function sleep(ms: number): void {
+export function sleepSync(ms: number): void {
   Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
 }
 
@@ -29,7 +29,7 @@ function isBlocked(error: unknown): boolean {
 export function rename(
   from: string,
   to: string,
-  system = { os: Deno.build.os, renameSync: Deno.renameSync, sleep },
+  system = { os: Deno.build.os, renameSync: Deno.renameSync, sleep: sleepSync },
 ): void {
   for (const pause of system.os === "windows" ? PAUSES : []) {
     try {

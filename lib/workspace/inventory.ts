@@ -99,15 +99,15 @@ function isOwnByName(root: string, name: string): boolean {
 type Judge = (name: string) => keyof Inventory;
 
 /** For a run that is going or was killed. */
-function judgeUnended(root: string, { others }: Manifest, written?: WrittenFiles): Judge {
+function judgeUnended(root: string, { others, unclear }: Manifest, written?: WrittenFiles): Judge {
   const before = new Set(others);
   return (name) => {
     if (written?.has(name)) return "own";
     if (before.has(name)) return "others";
     if (isOwnByName(root, name)) return "own";
     if (written) return "unclear";
-    // The first release kept no list, and wrote nothing else in a site's folder.
-    if (name === ENTRIES.clients || FIRST_RELEASE_OUTPUT.test(name)) return "own";
+    // The first release kept no list of what it wrote.
+    if (!unclear && (name === ENTRIES.clients || FIRST_RELEASE_OUTPUT.test(name))) return "own";
     return isReserved(name) || isInRunFolder(name) ? "unclear" : "others";
   };
 }

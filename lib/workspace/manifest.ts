@@ -23,7 +23,7 @@ const SCHEMA = z.object({
   files: z.array(z.string()).optional(),
   /** The stamp of each of those files, and perhaps its checksum. The first release has none. */
   stamps: z.array(z.array(z.string())).optional(),
-  /** Files that appeared during the run, and that the job's code or the user may have written. */
+  /** Files that the job's code or the user may have written. The first release has no such list. */
   unclear: z.array(z.string()).optional(),
   /** How many rounds the run completed. */
   rounds: z.number().optional(),
@@ -35,7 +35,7 @@ export type Manifest = z.infer<typeof SCHEMA>;
 const [CHECKED_BYTES, CHECKED_FILES] = [64 * 2 ** 20, 1000];
 
 /** What a run that was killed leaves. It also stands in for a manifest that is lost or damaged. */
-const UNKNOWN: Manifest = { format: 1, status: "running", others: [] };
+const UNKNOWN: Manifest = { format: 1, status: "running", others: [], unclear: [] };
 
 /** Gives `undefined` if Covey has never run in the workspace. */
 export function readManifest(root: string): Manifest | undefined {

@@ -246,7 +246,7 @@ export class Workspace {
   #open(own: string[]): void {
     const names = this.sites.join("\n");
     writeAtomic(this.path(WRITTEN_FILES), WrittenFiles.start(this.root, this.#aside, own));
-    writeManifest(this.root, { status: "running", others: this.#others });
+    writeManifest(this.root, { status: "running", others: this.#others, unclear: [] });
     writeAtomic(this.path(SITES), names);
     writeAtomic(this.path(ENTRIES.clients), `${names}\n`);
     makeFolder(this.path(ENTRIES.server, RUN_FOLDER));

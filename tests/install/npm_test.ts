@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
-import { VERSION } from "../../lib/cli/version.ts";
+import { VERSION } from "../../lib/core/version.ts";
 import { finished, readJson, ROOT, scratch, writeTree } from "../support/covey.ts";
 import { program, testNeeding } from "../support/needs.ts";
 import {

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { readdirSync, symlinkSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { pathToFileURL } from "node:url";
-import { VERSION } from "../../lib/cli/version.ts";
+import { VERSION } from "../../lib/core/version.ts";
 import { PRELUDE, writeScript } from "../job_script/support.ts";
 import { finished, readJson, ROOT, scratch, writeTree } from "../support/covey.ts";
 import { nvflare, NVFLARE_PYTHON, program, PYTHON, python, testNeeding } from "../support/needs.ts";

@@ -4,7 +4,7 @@
  */
 import { posix } from "node:path";
 import { type Files, readBundledJob, readJobIndex, readOwn } from "../../job/own_files.ts";
-import { VERSION } from "../version.ts";
+import { VERSION } from "../../core/version.ts";
 
 const JOB = "stateful";
 const COPY = "covey";

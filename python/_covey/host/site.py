@@ -25,6 +25,7 @@ from _covey.host.errors import Failure, describe
 from _covey.host.logs import Logs
 from _covey.host.messages import Messages
 from _covey.host.stand_ins import STAND_INS, CoveyFilter
+from _covey.host.written import list_as_written
 from nvflare.apis.fl_constant import (
     FilterKey,
     FLContextKey,
@@ -68,10 +69,18 @@ def _copy_app(config: dict[str, Any], target: str, workspace: str) -> None:
             or os.path.samefile(path, workspace)
         ]
 
-    if not os.path.isdir(target):
-        shutil.copytree(app, target, ignore=ignored, copy_function=shutil.copyfile)
+    def copy(source: str, path: str) -> None:
+        # A file that is there already is the user's, or the result of a class.
+        if not os.path.lexists(path):
+            shutil.copyfile(source, path)
+            list_as_written(workspace, path)
+
+    complete = os.path.join(target, ".copied")
+    if not os.path.exists(complete):
+        shutil.copytree(app, target, ignore=ignored, copy_function=copy, dirs_exist_ok=True)
         for folder, _, _ in os.walk(target):
             os.chmod(folder, os.stat(folder).st_mode | 0o700)
+        copy(os.devnull, complete)
 
 
 def peer_context(name: str, public: dict[str, Any] | None = None) -> Any:

@@ -39,6 +39,9 @@ testNeeding(needsNvflare, "flags win, and the script finds each run's results", 
 import pathlib, shutil
 adding_job(2).simulator_run("first", n_clients=2, threads=2)
 shutil.rmtree("first")
+shutil.copy2("first/result.json", "first/server/copy.json")
+shutil.move("first/server/copy.json", "moved.json")
+os.remove("first/${MODEL}")
 run = adding_job(5)
 env = SimEnv(num_clients=2, workspace_root="second")
 result = env.get_job_result(env.deploy(run))
@@ -56,6 +59,7 @@ print("found:", len(list(pathlib.Path("second/adding").glob("server/**/server.np
     records.map(({ workspace, clients, threads }) => [workspace, clients, threads]),
     [[join(cwd, "w"), 3, 1], [join(cwd, "w/run-2"), 3, 1]],
   );
+  assert.deepEqual(readJson(cwd, "moved.json"), readJson(cwd, "w/result.json"));
   assert.ok(existsSync(join(cwd, "w/keep.txt")) && !existsSync(join(cwd, "second")));
   assert.equal(Deno.readTextFileSync(join(cwd, "first", MODEL)), "stale");
 });

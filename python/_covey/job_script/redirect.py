@@ -13,10 +13,17 @@ import io
 import os
 import shutil
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
-# The functions of `os` that read or create. None that deletes or renames is redirected.
-_OS_FUNCTIONS = ("access", "chdir", "listdir", "lstat", "mkdir", "open", "scandir", "stat")
+# Functions of `os`, by how many of their first arguments are paths.
+_PATH_COUNTS = {
+    **dict.fromkeys(("access", "chdir", "listdir", "lstat", "readlink", "scandir", "stat"), 1),
+    **dict.fromkeys(("chmod", "mkdir", "open", "utime", "getxattr", "listxattr", "setxattr"), 1),
+    **dict.fromkeys(("link", "rename", "replace"), 2),
+}
+# A script that clears its own workspace must not clear the folder that -w named.
+_DELETING = ((os, "remove"), (os, "rmdir"), (os, "unlink"), (shutil, "rmtree"))
 
 _access = os.access
 _workspaces: dict[str, str] = {}
@@ -52,35 +59,37 @@ def _target(path: Any) -> str | None:
 
 
 class _Redirected:
-    """A function whose first argument is a path. As a class attribute, it is given no `self`."""
+    """A function of paths. Unlike a Python function, it is given no `self` as a class attribute."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], paths: int, deletes: bool) -> None:
         functools.update_wrapper(self, function)
-        self._function = function
+        self._function, self._paths, self._deletes = function, paths, deletes
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        target = _target(args[0]) if args and kwargs.get("dir_fd") is None else None
-        return self._function(*((target, *args[1:]) if target else args), **kwargs)
+        relative = any(kwargs[key] is not None for key in kwargs if key.endswith("dir_fd"))
+        targets = [] if relative else [_target(path) for path in args[: self._paths]]
+        if self._deletes and any(targets):
+            return None
+        paths = [target or args[i] for i, target in enumerate(targets)]
+        return self._function(*paths, *args[len(paths) :], **kwargs)
 
     def __reduce__(self) -> str:
         return self._function.__name__
 
 
+def _replace(module: ModuleType, name: str, paths: int = 1, deletes: bool = False) -> None:
+    if not (function := getattr(module, name, None)):
+        return
+    setattr(module, name, redirected := _Redirected(function, paths, deletes))
+    for supporting in (os.supports_dir_fd, os.supports_fd, os.supports_follow_symlinks):
+        if function in supporting:
+            supporting.add(redirected)
+
+
 def install() -> None:
-    builtins.open = io.open = _Redirected(io.open)
-    for name in _OS_FUNCTIONS:
-        function = getattr(os, name)
-        setattr(os, name, redirected := _Redirected(function))
-        for supporting in (os.supports_dir_fd, os.supports_fd, os.supports_follow_symlinks):
-            if function in supporting:
-                supporting.add(redirected)
-
-    remove = shutil.rmtree
-
-    @functools.wraps(remove)
-    def rmtree(path: Any, *args: Any, **kwargs: Any) -> None:
-        # A script that clears its own workspace must not clear the folder that -w named.
-        if not _target(path):
-            remove(path, *args, **kwargs)
-
-    shutil.rmtree = rmtree  # type: ignore[assignment]
+    _replace(io, "open")
+    builtins.open = io.open
+    for name, paths in _PATH_COUNTS.items():
+        _replace(os, name, paths)
+    for module, name in _DELETING:
+        _replace(module, name, deletes=True)

@@ -1,3 +1,4 @@
+import { beforeDebuggerPrompt, debuggerHasTerminal } from "../core/debugging.ts";
 import type { Progress } from "../simulator/options.ts";
 import { formatSeconds, formatValue, paint, plain, write } from "./terminal.ts";
 
@@ -31,6 +32,7 @@ export class ProgressBar {
   #last = { fraction: 0, time: 0 };
   #drawn = false;
   readonly #timer = setInterval(() => this.draw(), REDRAW_MS);
+  readonly #debugging = beforeDebuggerPrompt(() => this.clear());
 
   update(progress: Progress): void {
     const now = { fraction: fractionOf(progress), time: performance.now() };
@@ -50,7 +52,7 @@ export class ProgressBar {
   }
 
   draw(): void {
-    if (!this.#progress) return;
+    if (!this.#progress || debuggerHasTerminal()) return;
     const { roundsDone, numRounds, roundOver, clientsDone, clientsAsked, metrics, workflow } =
       this.#progress;
     const columns = Deno.consoleSize().columns || 80;
@@ -75,6 +77,7 @@ export class ProgressBar {
 
   close(): void {
     clearInterval(this.#timer);
+    this.#debugging[Symbol.dispose]();
     this.#progress = undefined;
     this.clear();
   }

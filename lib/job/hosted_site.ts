@@ -13,7 +13,7 @@ import { variablesOf } from "./variables.ts";
 
 /** The built-ins that carry a script's tasks, analytics and logs, which Covey does by itself. */
 const TRANSPORT =
-  /\.(launchers|pipe|logging)\.|\.(MetricRelay|ExternalConfigurator|TBAnalyticsReceiver)$/;
+  /\.(launchers|pipe|logging|tensor_stream)\.|\.(MetricRelay|ExternalConfigurator|TBAnalyticsReceiver)$/;
 
 /** Whether a built-in is Covey's version of a class that works as well in a Python host. */
 export function isMovable({ paths: [path], localOnly }: Entry): boolean {

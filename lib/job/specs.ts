@@ -238,6 +238,7 @@ export class SpecReader {
     };
     return {
       clients,
+      jobName: this.job.name,
       python,
       customDir: this.#customDir,
       input: (base = "app") =>

@@ -128,9 +128,11 @@ class Resolver {
     }
     let complete = true;
     const filled = text.replace(
-      /\{\{|\}\}|\{(\$?[\p{L}\w]+)(?::([^{}]*))?\}|[{}]/gu,
+      /\$\{secret:[^{}]*\}|\{\{|\}\}|\{(\$?[\p{L}\w]+)(?::([^{}]*))?\}|[{}]/gu,
       (token, name, spec) => {
         if (token.length === 2) return token[0];
+        // A reference to a secret is filled in when a script starts.
+        if (token[0] === "$") return token;
         const value = name && this.#lookUp(name, scope, place, "the text stays as written");
         const part = value === undefined
           ? undefined

@@ -1,5 +1,6 @@
 /** What a thread is doing, in memory that the main thread can read even while that one is stuck. */
 import { partsIn } from "../core/build.ts";
+import { lastDebugged } from "../core/debugging.ts";
 import { RunError } from "../core/errors.ts";
 import { isBuiltin, labelOf, type Part } from "../core/part.ts";
 import type { ClientTask, Setup, TaskBatch } from "./pool.ts";
@@ -58,7 +59,8 @@ export class Activity {
       const since = Math.max(began, this.cells[SINCE]);
       // Starting a thread and fetching packages is not the user's code, so imports get longer.
       const seconds = batch ? taskTimeout : Math.max(taskTimeout, 10);
-      const left = since + seconds * 1000 - (performance.timeOrigin + performance.now());
+      const counted = Math.max(since, performance.timeOrigin + lastDebugged());
+      const left = counted + seconds * 1000 - (performance.timeOrigin + performance.now());
       if (left > 0) return void (timer = setTimeout(check, Math.min(left, 2 ** 31 - 1)));
       const clientTask = batch?.clientTasks[since > began ? this.cells[CLIENT_TASK] : 0];
       const place = batch && clientTask

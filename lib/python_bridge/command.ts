@@ -1,8 +1,8 @@
 /** From what a job's config says to the command that runs its script. */
-import { join, sep } from "node:path";
+import { isAbsolute, join, sep } from "node:path";
 import { InputError } from "../core/errors.ts";
 import { nearest } from "../core/suggest.ts";
-import { statOf } from "../formats/files.ts";
+import { readInput, statOf } from "../formats/files.ts";
 
 /** A program and its arguments. `null` as the program is the user's Python. */
 export type Command = [program: string | null, ...args: string[]];
@@ -55,4 +55,24 @@ export function missingScript(path: string, customDir: string): InputError {
   const best = nearest(inside(path), pythonFiles(customDir).map(inside));
   const remedy = best ? `Did you mean "${best}"?` : "Put it in the app's custom/ folder.";
   return new InputError(`there is no script ${path}. ${remedy}`);
+}
+
+/** The script that a command has the user's Python run, if it is sure which word that is. */
+export function entryPointOf([program, ...words]: Command): string | undefined {
+  const script = words.findIndex((word) => isAbsolute(word) && word.endsWith(".py"));
+  const flags = words.slice(0, script).join(" ");
+  const direct = /^(-[uBO]+ ?)*(-m torch\.distributed\.(run|launch)\b.*)?$/.test(flags);
+  return program === null && direct ? words[script] : undefined;
+}
+
+/** Replaces NVFlare's `${secret:VARIABLE}` and `${secret:file:PATH}` in a command's arguments. */
+export function fillSecrets([program, ...words]: Command): Command {
+  const valueOf = (reference: string, file: string | undefined, name: string): string => {
+    const value = file
+      ? new TextDecoder().decode(readInput(name)).replace(/\n$/, "")
+      : /^\w+$/.test(name) && Deno.env.get(name);
+    if (typeof value === "string") return value;
+    throw new InputError(`${reference} needs the environment variable ${name}. Set it.`);
+  };
+  return [program, ...words.map((word) => word.replace(/\$\{secret:(file:)?([^{}]*)\}/g, valueOf))];
 }

@@ -1,7 +1,6 @@
 /** A process that hosts Python classes, and the calls that go both ways. See _covey/host/calls.py. */
 import { join } from "node:path";
 import { explain, RunError } from "../core/errors.ts";
-import { settlesWithin } from "../core/guard.ts";
 import type { Log, PlainData } from "../core/task.ts";
 import { HOST_SOURCES } from "./host_sources.ts";
 import type { HostedConfig } from "./hosted_config.ts";
@@ -14,7 +13,7 @@ type Message =
 /** What Python may call. A method that it does not wait for must not be asynchronous. */
 export type Methods = Record<string, (args: never) => unknown>;
 
-interface Options extends Pick<Launch, "cwd" | "env" | "seed" | "signal"> {
+interface Options extends Pick<Launch, "cwd" | "site" | "env" | "seed" | "signal"> {
   config: Pick<HostedConfig, "python" | "app">;
   /** The module of `_covey.host` that answers the calls. */
   role: "check" | "client" | "server";
@@ -107,7 +106,7 @@ export class HostProcess {
   /** Lets Python exit as a program does, so that the files that it has open are written whole. */
   async exit(): Promise<void> {
     this.tell("exit", {});
-    if (!await settlesWithin(EXITING_MS, this.#process.ended)) {
+    if (!await this.#process.finishesWithin(EXITING_MS, this.#process.ended)) {
       this.#log.warn(
         `Python was killed, since it had not exited after ${EXITING_MS / 1000} s. ` +
           "A class may have left a thread running.",

@@ -2,13 +2,14 @@
  * A command run with Covey's Python package on its path, and a socket to talk to it.
  * A reaper (python/_covey/reaper.py) stands between, which ends it when Covey's end of a pipe closes.
  */
-import { delimiter, join, resolve } from "node:path";
+import { basename, delimiter, dirname, join, resolve } from "node:path";
 import process from "node:process";
 import { RunError } from "../core/errors.ts";
 import { settlesWithin } from "../core/guard.ts";
 import type { Random } from "../core/random.ts";
-import { reasonOf } from "../formats/files.ts";
+import { reasonOf, RUN_FOLDER } from "../formats/files.ts";
 import type { Command } from "./command.ts";
+import { Debuggers, debugPorts } from "./debuggers.ts";
 import { Output } from "./output.ts";
 import { ifStillThere, makeScratch, withoutNvflare, writeSources } from "./scratch.ts";
 import { SOURCES } from "./sources.ts";
@@ -22,6 +23,8 @@ export interface Launch {
   customDir: string;
   /** Default: a folder that is deleted afterwards. */
   cwd?: string;
+  /** Whose process it is, for debuggers. Default: the site whose run folder `cwd` is. */
+  site?: string;
   env?: Record<string, string>;
   /** More files for the process's path, by relative path: those that few runs need. */
   sources?: Record<string, string>;
@@ -31,7 +34,8 @@ export interface Launch {
   seed: number;
   /** What `_covey.channel.settings()` gives. */
   settings: object;
-  log(text: string): void;
+  /** Takes the output. Its `warn`, if it has one, takes what must reach the console. */
+  log: ((text: string) => void) & { warn?(text: string): void };
   /** Ends the process. */
   signal: AbortSignal;
 }
@@ -47,10 +51,23 @@ export function drawSeed(random: Random): number {
   return Math.floor(random() * 2 ** 53);
 }
 
-function environment(folder: string, { customDir, seed, env }: Launch): Record<string, string> {
+/** A `PYTHONPATH` of these folders, and then of the user's. */
+export function searchPath(folders: string[]): string {
   const inherited = Deno.env.get("PYTHONPATH")?.split(delimiter).filter(Boolean) ?? [];
+  return [...folders, ...inherited.map((path) => resolve(path))].join(delimiter);
+}
+
+/** A site's process works in its folder of the workspace. One that only prepares has no site. */
+function siteOf({ site, cwd = "" }: Launch): string | undefined {
+  return site ?? (basename(cwd) === RUN_FOLDER ? basename(dirname(cwd)) : undefined);
+}
+
+function environment(folder: string, launch: Launch): Record<string, string> {
+  const { customDir, seed, env } = launch;
+  const port = debugPorts().get(siteOf(launch) ?? "");
   return {
-    PYTHONPATH: [folder, customDir, ...inherited.map((path) => resolve(path))].join(delimiter),
+    PYTHONPATH: searchPath([folder, customDir]),
+    ...port && { COVEY_DEBUGPY_PORT: `${port}`, PYDEVD_DISABLE_FILE_VALIDATION: "1" },
     PYTHONDONTWRITEBYTECODE: "1",
     PYTHONUNBUFFERED: "1",
     PYTHONIOENCODING: "utf-8:backslashreplace",
@@ -74,6 +91,7 @@ export class PythonProcess {
   /** The exit status, once the command and all that it started are gone and their output is logged. */
   readonly ended: Promise<number>;
   readonly #launch: Launch;
+  readonly #debuggers: Debuggers;
   readonly #reaperInput: WritableStream<Uint8Array>;
   readonly #connection: Promise<Deno.Conn | undefined>;
   readonly #abort = (): void => void this.close();
@@ -90,6 +108,10 @@ export class PythonProcess {
       const listener = Deno.listen({ transport: "unix", path: join(folder, "socket") });
       const stopListening = (): void => ifStillThere(() => listener.close());
       remains.defer(stopListening);
+      const { log } = launch;
+      this.#debuggers = remains.use(
+        new Debuggers(folder, siteOf(launch) ?? "Python", (text) => (log.warn ?? log)(text)),
+      );
       // Detached, the reaper survives a signal to Covey's group for long enough to do its work.
       const reaper = new Deno.Command(launch.python, {
         args: ["-B", "-S", join(folder, "_covey", "reaper.py")],
@@ -132,6 +154,14 @@ export class PythonProcess {
     const connection = await this.#connection;
     return connection &&
       await readMessage<T>({ read: (buffer) => connection.read(buffer).catch(() => null) });
+  }
+
+  /** Waits for `work`, but for `ms` at most after a debugger has let go. Tells whether it settled. */
+  async finishesWithin(ms: number, work: Promise<unknown>): Promise<boolean> {
+    for (let left = ms; left > 0; left = this.#debuggers.lastActive + ms - performance.now()) {
+      if (await settlesWithin(Math.min(left, 2 ** 31 - 1), work)) return true;
+    }
+    return false;
   }
 
   /** How the process ended, as in `exited with status 1`, and its traceback or last lines. */

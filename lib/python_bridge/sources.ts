@@ -1,11 +1,17 @@
 /** The files of python/, as modules: Covey may have been loaded from a URL. */
 import coveyPackage from "../../python/_covey/__init__.py" with { type: "text" };
 import channel from "../../python/_covey/channel.py" with { type: "text" };
+import crashes from "../../python/_covey/crashes.py" with { type: "text" };
+import debugging from "../../python/_covey/debugging.py" with { type: "text" };
+import exchange from "../../python/_covey/exchange.py" with { type: "text" };
+import importCheck from "../../python/_covey/import_check.py" with { type: "text" };
 import imports from "../../python/_covey/imports.py" with { type: "text" };
 import jobScript from "../../python/_covey/job_script/__init__.py" with { type: "text" };
 import hooks from "../../python/_covey/job_script/nvflare_hooks.py" with { type: "text" };
 import redirect from "../../python/_covey/job_script/redirect.py" with { type: "text" };
 import requests from "../../python/_covey/job_script/requests.py" with { type: "text" };
+import lightningAlgorithms from "../../python/_covey/lightning_algorithms.py" with { type: "text" };
+import nvflareModules from "../../python/_covey/nvflare_modules.py" with { type: "text" };
 import reaper from "../../python/_covey/reaper.py" with { type: "text" };
 import seeds from "../../python/_covey/seeds.py" with { type: "text" };
 import session from "../../python/_covey/session.py" with { type: "text" };
@@ -19,6 +25,9 @@ import flConstant from "../../python/nvflare/apis/fl_constant.py" with { type: "
 import flModel from "../../python/nvflare/app_common/abstract/fl_model.py" with { type: "text" };
 import appConstant from "../../python/nvflare/app_common/app_constant.py" with { type: "text" };
 import npConstants from "../../python/nvflare/app_common/np/constants.py" with { type: "text" };
+import fedproxUtils from "../../python/nvflare/app_common/utils/fedprox_utils.py" with {
+  type: "text",
+};
 import fedproxloss from "../../python/nvflare/app_opt/pt/fedproxloss.py" with { type: "text" };
 import scaffold from "../../python/nvflare/app_opt/pt/scaffold.py" with { type: "text" };
 import clientPackage from "../../python/nvflare/client/__init__.py" with { type: "text" };
@@ -32,11 +41,17 @@ import sitecustomize from "../../python/sitecustomize.py" with { type: "text" };
 export const SOURCES: Record<string, string> = {
   "_covey/__init__.py": coveyPackage,
   "_covey/channel.py": channel,
+  "_covey/crashes.py": crashes,
+  "_covey/debugging.py": debugging,
+  "_covey/exchange.py": exchange,
+  "_covey/import_check.py": importCheck,
   "_covey/imports.py": imports,
   "_covey/job_script/__init__.py": jobScript,
   "_covey/job_script/nvflare_hooks.py": hooks,
   "_covey/job_script/redirect.py": redirect,
   "_covey/job_script/requests.py": requests,
+  "_covey/lightning_algorithms.py": lightningAlgorithms,
+  "_covey/nvflare_modules.py": nvflareModules,
   "_covey/reaper.py": reaper,
   "_covey/seeds.py": seeds,
   "_covey/session.py": session,
@@ -50,6 +65,7 @@ export const SOURCES: Record<string, string> = {
   "nvflare/app_common/abstract/fl_model.py": flModel,
   "nvflare/app_common/app_constant.py": appConstant,
   "nvflare/app_common/np/constants.py": npConstants,
+  "nvflare/app_common/utils/fedprox_utils.py": fedproxUtils,
   "nvflare/app_opt/pt/fedproxloss.py": fedproxloss,
   "nvflare/app_opt/pt/scaffold.py": scaffold,
   "nvflare/client/__init__.py": clientPackage,

@@ -8,6 +8,7 @@ import type { Log } from "../core/task.ts";
 import { type Plan, planJob } from "../job/plan.ts";
 import type { Pool, PoolEvents, Setup, WorkerAssignment } from "../pools/pool.ts";
 import { WorkerPool } from "../pools/workers.ts";
+import { checkDebugPorts } from "../python_bridge/debuggers.ts";
 import type { LogWriter } from "../workspace/log_writer.ts";
 import type { SimulateOptions } from "./options.ts";
 import { assignWorkers } from "./worker_assignment.ts";
@@ -112,6 +113,7 @@ export async function stage(options: SimulateOptions, services: RunServices): Pr
     throw new InputError(`${classes.notResumable} Leave out --resume to run the job again.`);
   }
 
+  if (plan.runsScripts || classes) checkDebugPorts(plan.clients);
   const inline = runsInline(plan, options);
   if (options.nats && options.threads) {
     log.warn("-t has no effect with --nats. Give it to each worker.");

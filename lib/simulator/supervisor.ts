@@ -1,3 +1,4 @@
+import { followDebuggers, lastDebugged } from "../core/debugging.ts";
 import { explain, RunError } from "../core/errors.ts";
 import { trapEscapes } from "../core/guard.ts";
 
@@ -14,6 +15,7 @@ export class Supervisor {
 
   constructor(caller?: AbortSignal) {
     this.#stopped.promise.catch(() => {});
+    this.#cleanup.use(followDebuggers());
     const interrupt = (): void => {
       this.interrupted = !this.signal.aborted;
       this.fail(caller?.reason);
@@ -50,7 +52,7 @@ export class Supervisor {
       const now = performance.now();
       // A timer that is long overdue was held up by work in this thread, which is no waiting.
       if (now > due + 100) began = now;
-      const left = Math.max(began, lastActive()) + seconds * 1000 - now;
+      const left = Math.max(began, lastActive(), lastDebugged()) + seconds * 1000 - now;
       due = now + left;
       if (left > 0) return void (timer = setTimeout(check, Math.min(left, 2 ** 31 - 1)));
       this.fail(

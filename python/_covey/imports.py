@@ -1,18 +1,19 @@
-"""Steers imports: `nvflare` is always Covey's, and libraries can be acted on as they load."""
+"""Steers imports: the Client API is always Covey's, and libraries can be acted on as they load."""
 
 from __future__ import annotations
 
+import contextlib
 import os
 import sys
 from collections.abc import Callable, Sequence
-from importlib.machinery import ModuleSpec, PathFinder
+from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from types import ModuleType
 
 ROOT = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
 
 # A process that needs the installed NVFlare is started without Covey's own package of that name.
-_PROVIDES_NVFLARE = os.path.isdir(os.path.join(ROOT, "nvflare"))
+PROVIDES_NVFLARE = os.path.isdir(os.path.join(ROOT, "nvflare"))
 
 _awaited: dict[str, Callable[[ModuleType], None]] = {}
 
@@ -25,6 +26,21 @@ def when_imported(name: str, act: Callable[[ModuleType], None]) -> None:
         _awaited[name] = act
 
 
+def after_loading(spec: ModuleSpec, act: Callable[[ModuleType], None]) -> None:
+    """Calls `act` with the module that is made from `spec`, once that has run."""
+    if not spec.loader:
+        return
+    load = spec.loader.exec_module
+
+    def load_and_act(module: ModuleType) -> None:
+        load(module)
+        # One loader may serve many modules.
+        if module.__name__ == spec.name:
+            act(module)
+
+    spec.loader.exec_module = load_and_act  # type: ignore[method-assign]
+
+
 def _watched_spec(name: str) -> ModuleSpec | None:
     act = _awaited.pop(name)
     try:
@@ -32,16 +48,8 @@ def _watched_spec(name: str) -> ModuleSpec | None:
     finally:
         # Finding a module is not yet importing it.
         _awaited[name] = act
-    if not spec or not spec.loader:
-        return spec
-    load = spec.loader.exec_module
-
-    def load_and_act(module: ModuleType) -> None:
-        load(module)
-        if module.__name__ == name and name in _awaited:
-            _awaited.pop(name)(module)
-
-    spec.loader.exec_module = load_and_act  # type: ignore[method-assign]
+    if spec:
+        after_loading(spec, lambda module: _awaited.pop(name, lambda _: None)(module))
     return spec
 
 
@@ -51,16 +59,34 @@ class _Finder:
     ) -> ModuleSpec | None:
         if name in _awaited:
             return _watched_spec(name)
-        if name.partition(".")[0] != "nvflare" or not _PROVIDES_NVFLARE:
+        if name.partition(".")[0] != "nvflare" or not PROVIDES_NVFLARE:
             return None
-        spec = PathFinder.find_spec(name, path or [ROOT])
-        if spec:
-            return spec
-        raise ModuleNotFoundError(
-            f"Covey provides NVFlare's Client API, which has no module '{name}'. "
-            "docs/python.md lists what a script can import.",
-            name=name,
-        )
+        from _covey import nvflare_modules
+
+        return nvflare_modules.spec_for(name)
+
+
+def job_folders() -> list[str]:
+    """Where the job's own modules are: the script's folder, and the app's `custom/`."""
+    entries = os.environ.get("PYTHONPATH", "").split(os.pathsep)
+    script = getattr(sys.modules.get("__main__"), "__file__", None)
+    folders = entries[entries.index(ROOT) + 1 :][:1] if ROOT in entries else []
+    return [os.path.dirname(os.path.abspath(script)), *folders] if script else folders
+
+
+def is_job_file(path: str) -> bool:
+    return any(os.path.abspath(path).startswith(folder + os.sep) for folder in job_folders())
+
+
+def job_modules_mention(word: str) -> bool:
+    """Whether the word, in either case, is in the source of a loaded module of the job."""
+    for module in list(sys.modules.values()):
+        path = vars(module).get("__file__") if isinstance(module, ModuleType) else None
+        if isinstance(path, str) and is_job_file(path):
+            with contextlib.suppress(OSError), open(path, "rb") as file:
+                if word.encode() in file.read().lower():
+                    return True
+    return False
 
 
 def install() -> None:

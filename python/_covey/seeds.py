@@ -13,14 +13,14 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
-from _covey.imports import when_imported
+from _covey.imports import ROOT, when_imported
 
 _VARIABLE = "COVEY_SEED"
 # Generators cannot be referred to weakly, so only this many are kept for reseeding.
 _MOST_KEPT = 64
 
 _seed = 0
-_forks = 0
+_children = 0
 _starting = True
 _reseeders: list[Callable[[], None]] = []
 
@@ -92,28 +92,64 @@ def _manage_torch(torch: ModuleType) -> None:
     _follow(reseed)
 
 
-def _count_fork() -> None:
-    global _forks
-    _forks += 1
+def _count_child() -> None:
+    global _children
+    _children += 1
+
+
+def _child_seed() -> int:
+    return _seed_for(f"{_children}")
+
+
+class _SeedOnArrival:
+    """Seeds the process that unpickles it."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        _count_child()
+        return _start_spawned, (_child_seed(),)
+
+
+def _manage_spawning(module: Any) -> None:
+    """A child that is not forked reads this data first, before it imports the script."""
+    prepare = module.get_preparation_data
+
+    @functools.wraps(prepare)
+    def get_preparation_data(*args: Any, **kwargs: Any) -> Any:
+        finds_covey = ROOT in os.environ.get("PYTHONPATH", "").split(os.pathsep)
+        return {**prepare(*args, **kwargs), "covey": _SeedOnArrival() if finds_covey else None}
+
+    module.get_preparation_data = get_preparation_data
+
+
+def _manage_all() -> None:
+    _manage_global(random)
+    when_imported("numpy.random", _manage_numpy)
+    when_imported("torch", _manage_torch)
+    # Each child, such as a data loader's worker, needs numbers of its own.
+    os.register_at_fork(before=_count_child, after_in_child=lambda: reseed(_child_seed()))
+    for spawner in ("multiprocessing.spawn", "joblib.externals.loky.backend.spawn"):
+        when_imported(spawner, _manage_spawning)
+
+
+def _start_spawned(seed: int) -> None:
+    if not _reseeders:
+        _manage_all()
+    reseed(seed)
 
 
 def start() -> None:
-    """Does nothing in a process that the script has started: those must not all draw alike."""
+    """Does nothing in a program that the script has started: those must not all draw alike."""
     global _seed
     if _VARIABLE not in os.environ:
         return
     _seed = int(os.environ[_VARIABLE])
-    _manage_global(random)
-    when_imported("numpy.random", _manage_numpy)
-    when_imported("torch", _manage_torch)
-    # Each forked child, such as a data loader's worker, needs numbers of its own.
-    os.register_at_fork(before=_count_fork, after_in_child=lambda: reseed(_seed_for(f"{_forks}")))
+    _manage_all()
     # A launcher such as torchrun passes the seed on. The script is the one to import the API.
     when_imported("nvflare", lambda _: os.environ.__delitem__(_VARIABLE))
 
 
 def reseed(seed: int) -> None:
-    global _seed, _forks, _starting
-    _seed, _forks, _starting = seed, 0, False
+    global _seed, _children, _starting
+    _seed, _children, _starting = seed, 0, False
     for reseeder in _reseeders:
         reseeder()

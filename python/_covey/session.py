@@ -1,51 +1,28 @@
 """A script's conversation with Covey, whose end of it is lib/components/executors/python_script.ts.
 
 The script says `ready`, and gets a `task`, `end` (the job is over) or `leave` (it is swapped out).
-It answers a task with one `result`, and may send `analytics` at any time.
+It answers a task with one `result`, and may send `analytics`, a `notice` for the console or a
+`failure` at any time.
 """
 
 from __future__ import annotations
 
+import contextlib
 import os
 import sys
 import threading
-from collections.abc import Mapping
 from typing import Any
 
-from _covey import seeds
+from _covey import crashes, seeds
 from _covey.channel import Channel, settings
-from _covey.values import to_analytics, to_metrics, to_number, to_weights
-from nvflare.apis.fl_constant import FLMetaKey
-from nvflare.app_common.abstract.fl_model import FLModel, ParamsType
+from _covey.exchange import to_model, to_result
+from _covey.imports import job_modules_mention
+from _covey.values import to_analytics
+from nvflare.app_common.abstract.fl_model import FLModel
 
 # A main loop that has come round this often on one task is never going to answer it.
 _MOST_LAPS = 100
-
-
-def _to_result(model: FLModel) -> dict[str, Any]:
-    if model.params is None and model.metrics is None:
-        raise RuntimeError("The FLModel to send has neither params nor metrics.")
-    meta = dict(model.meta or {})
-    given = meta.pop(FLMetaKey.NUM_STEPS_CURRENT_ROUND, None)
-    steps = 1 if given is None else to_number(given)
-    if steps is None or not 0 <= steps < float("inf"):
-        raise ValueError(f"NUM_STEPS_CURRENT_ROUND is {given!r}. It must be a number, 0 or more.")
-    # NVFlare carries metrics under this key, where some scripts put them, or just one number.
-    initial = meta.pop(FLMetaKey.INITIAL_METRICS, None)
-    metrics: dict[str, float] = {}
-    for reported in (model.metrics, initial):
-        if isinstance(reported, Mapping):
-            metrics.update(to_metrics(reported))
-        elif (number := to_number(reported)) is not None:
-            meta[FLMetaKey.INITIAL_METRICS] = metrics[FLMetaKey.INITIAL_METRICS] = number
-    return {
-        "type": "result",
-        "weights": {} if model.params is None else to_weights(model.params),
-        "kind": "WEIGHT_DIFF" if model.params_type == ParamsType.DIFF else "WEIGHTS",
-        "steps": steps,
-        "metrics": metrics,
-        "meta": meta,
-    }
+_READERS_OF_MU = ("nvflare.client.lightning", "nvflare.app_opt.lightning")
 
 
 class Session:
@@ -62,6 +39,27 @@ class Session:
         self._ending: str | None = None
         self._laps = 0
         self._polled = False
+        self._format: str = self.config["TASK_EXCHANGE"]["exchange_format"]
+        self._task: dict[str, bool] = {}
+        self._has_mu = False
+        self._results = 0
+        self._received_nothing = False
+        if rank == "0":
+            crashes.watch(self._report_crash)
+
+    def _report_crash(self, error: BaseException, text: str, fatal: bool) -> None:
+        # Covey may be gone already, and a forked child cannot talk to it.
+        with contextlib.suppress(OSError, RuntimeError):
+            if fatal and self._received_nothing and "'NoneType' object" in str(error):
+                self._notice(
+                    "The script used the None that flare.receive() gives at the end of the job. "
+                    "Write its loop as `while flare.is_running():`."
+                )
+                sys.exit(0)
+            self._connection().send({"type": "failure", "traceback": text, "fatal": fatal})
+
+    def _notice(self, text: str) -> None:
+        self._connection().send({"type": "notice", "text": text})
 
     def _require_first_rank(self, what: str) -> None:
         if self.rank != "0":
@@ -78,20 +76,6 @@ class Session:
             "Call flare.send() once for every task."
         )
 
-    def _to_model(self, task: dict[str, Any]) -> FLModel:
-        params = task["weights"]
-        if params and self.config["TASK_EXCHANGE"]["exchange_format"] == "pytorch":
-            import torch
-
-            params = {name: torch.from_numpy(array) for name, array in params.items()}
-        in_round = task["numRounds"] > 0
-        return FLModel(
-            params=None if FLMetaKey.SUBMIT_MODEL_NAME in task["meta"] else params,
-            current_round=task["round"] if in_round else None,
-            total_rounds=task["numRounds"] if in_round else None,
-            meta={**task["meta"], **self.system_info()},
-        )
-
     def _await_task(self) -> None:
         if self._owes_result:
             raise self._unanswered()
@@ -103,7 +87,12 @@ class Session:
             return
         seeds.reseed(message["seed"])
         self._task_name, self._owes_result, self._laps = message["name"], True, 0
-        self._model = self._to_model(message)
+        self._task = {
+            "has_weights": bool(message["weights"]),
+            "has_data": "data_kind" in message["meta"],
+        }
+        self._has_mu = bool(message["meta"].get("fedprox_mu"))
+        self._model = to_model(message, self._format, self.system_info())
 
     def _current(self) -> FLModel | None:
         if self._model is None and self._ending is None and self.rank == "0":
@@ -119,7 +108,9 @@ class Session:
         return self._current() is not None or self.rank != "0"
 
     def receive(self) -> FLModel | None:
+        told_already = self._ending is not None and self._polled
         model = self._current()
+        self._received_nothing = model is None and not told_already
         self._laps += self._polled and self._owes_result
         self._polled = False
         if self._laps > _MOST_LAPS:
@@ -131,10 +122,20 @@ class Session:
             return
         if not self._owes_result:
             raise RuntimeError("There is no task to answer. Call flare.receive() before each send.")
-        self._connection().send(_to_result(model))
+        if self._results == 0 and self._has_mu:
+            self._check_mu_is_read()
+        self._connection().send(to_result(model, self._format, **self._task))
+        self._results += 1
         self._owes_result = False
         if clear_cache:
             self.clear()
+
+    def _check_mu_is_read(self) -> None:
+        if not any(map(sys.modules.get, _READERS_OF_MU)) and not job_modules_mention("fedprox_mu"):
+            self._notice(
+                "fedprox_mu has no effect, since the script never reads it. Add "
+                "PTFedProxLoss(get_fedprox_mu(model)) to the script's loss."
+            )
 
     def clear(self) -> None:
         self._model = None
@@ -143,7 +144,7 @@ class Session:
         self._model, self._ending = None, "end"
 
     def system_info(self) -> dict[str, str]:
-        return {key: self.config[key] for key in (FLMetaKey.JOB_ID, FLMetaKey.SITE_NAME)}
+        return {key: self.config[key] for key in ("job_id", "site_name")}
 
     def task_name(self, asker: str) -> str:
         """The task under way, or else the last one. Before the first, it waits for that."""
@@ -155,6 +156,8 @@ class Session:
     def log(self, tag: str, value: Any, kind: str, step: Any) -> None:
         self._require_first_rank("log")
         at = {} if step is None else {"step": int(step)}
+        # A receiver such as MLflow's tells these from other text.
+        logged = {"logged": kind.rstrip("S")} if kind.startswith(("PARAMETER", "TAG")) else {}
         for form, name, item in to_analytics(tag, value, kind):
-            summary = {"type": form, "tag": name, "value": item, **at}
+            summary = {"type": form, "tag": name, "value": item, **at, **logged}
             self._connection().send({"type": "analytics", "summary": summary})

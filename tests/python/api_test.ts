@@ -216,7 +216,7 @@ print(flare.is_running())`,
   const { printed, values } = await runScript(job);
   const expected = [
     /^Call flare.init\(\) before/,
-    /has no module 'nvflare.job_config'. docs\/python.md/,
+    /has no module 'nvflare.no_such_module'/,
     /Call flare.receive\(\) before each send/,
     /takes an FLModel, not a dict/,
     /neither params nor metrics/,

@@ -112,8 +112,8 @@ for (
   const [what, source, pattern] of [
     ["has a syntax error", "def f(:", /client.py", line 1[^]*SyntaxError/],
     [
-      "lacks a module",
-      "import absent_module",
+      "lacks a module that it names only as it runs",
+      "__import__('absent_module')",
       /'absent_module'\n.*choose another Python with --python/,
     ],
     ["exits early", "print('bye')", /client.py exited without answering the task/],
@@ -132,11 +132,11 @@ for (
 }
 
 testNeeding(NUMPY, "a script starts afresh after an error that the job skips", async () => {
-  const source = script("assert model.current_round > 0\nw += 1", { after: "sys.exit('late')" });
+  const source = script("assert model.current_round > 0\nw += 1");
   const job = pythonJob(source, { workflows: [fedAvg({ ignore_result_error: true })] });
   const { values, warnings } = await runScript(job);
   assert.deepEqual(values, [1]);
-  assert.equal(warnings.at(-1), "After its last task, client.py exited with status 1:\nlate");
+  assert.match(warnings[0], /Going on without site-1[^]*AssertionError/);
 });
 
 testNeeding(

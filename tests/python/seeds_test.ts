@@ -44,3 +44,31 @@ print(np.random.default_rng().random())`;
   const drawn = (await runScript(job)).printed().filter((line) => Number(line) > 0);
   assert.equal(new Set(drawn).size, 5);
 });
+
+testNeeding(NUMPY, "spawned children draw numbers of their own, the same in each run", async () => {
+  const job = pythonJob(
+    `import multiprocessing, random
+import numpy as np
+import nvflare.client as flare
+
+def draw(pipe):
+    pipe.send([random.random(), np.random.rand(), np.random.default_rng().random()])
+
+if __name__ == "__main__":
+    flare.init()
+    while flare.is_running():
+        model = flare.receive()
+        for method in ("spawn", "spawn", "forkserver"):
+            ours, theirs = multiprocessing.Pipe()
+            child = multiprocessing.get_context(method).Process(target=draw, args=(theirs,))
+            child.start()
+            print(*ours.recv())
+            child.join()
+        flare.send(model)`,
+    { workflows: [fedAvg({ num_rounds: 1 })] },
+  );
+  const draws = async (seed) => (await runScript(job, { seed })).printed().join(" ").split(" ");
+  const first = await draws(0);
+  assert.deepEqual(await draws(0), first);
+  assert.equal(new Set([...first, ...await draws(1)]).size, 2 * 3 * 3);
+});

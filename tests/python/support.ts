@@ -30,6 +30,15 @@ export function inProcess(args = {}, name = "InProcessClientAPIExecutor") {
   return { executor: { name, args: { task_script_path: "client.py", ...args } }, components: [] };
 }
 
+/** NVFlare 2.9's executor, in process unless `args` has a command. */
+export function clientApi(args = {}) {
+  const mode = args.command
+    ? { execution_mode: "external_process" }
+    : { execution_mode: "in_process", task_script_path: "client.py" };
+  const path = "nvflare.app_common.executors.client_api_executor.ClientAPIExecutor";
+  return { executor: { path, args: { ...mode, ...args } }, components: [] };
+}
+
 export function launched(launcher = {}, args = {}) {
   return {
     executor: {

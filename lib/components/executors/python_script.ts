@@ -2,14 +2,14 @@ import { dirname, join } from "node:path";
 import { changeOf } from "../../aggregation/arithmetic.ts";
 import type { ClientEngine, ClientEvent, Executor } from "../../core/client.ts";
 import { RunError } from "../../core/errors.ts";
-import { settlesWithin } from "../../core/guard.ts";
 import { createRandom } from "../../core/random.ts";
 import { listNames } from "../../core/suggest.ts";
 import type { Task, TaskResult } from "../../core/task.ts";
 import type { Weights } from "../../core/tensor.ts";
 import { RUN_FOLDER, statOf } from "../../formats/files.ts";
 import type { Summary } from "../../formats/tensorboard.ts";
-import type { Command } from "../../python_bridge/command.ts";
+import { type Command, fillSecrets } from "../../python_bridge/command.ts";
+import { clientEnvironment } from "../../python_bridge/environment.ts";
 import { drawSeed, PythonProcess } from "../../python_bridge/process.ts";
 
 interface Args {
@@ -20,11 +20,13 @@ interface Args {
   customDir: string;
   /** How many clients share the machine. */
   clients: number;
-  /** Whether the script takes and gives PyTorch's tensors, rather than NumPy's arrays. */
-  torch: boolean;
+  /** What the script takes and gives as its `params`. */
+  format: "numpy" | "pytorch" | "keras_layer_weights";
   /** Whether a whole model from the script goes on as its change from the task's. */
   sendsChange: boolean;
   trainWithEvaluation: boolean;
+  /** Whether a Lightning script must validate the global model before it trains. */
+  requiresMetrics?: boolean;
   tasks: { train: string; evaluate: string; submit: string };
   /** Set for a command that expects to start in the app's folder. */
   launcher?: {
@@ -39,11 +41,20 @@ interface Args {
 
 type Result = Required<Omit<TaskResult, "bytes">>;
 
+/** An exception that the script did not catch. Its exit status may not show it. */
+interface Crash {
+  traceback: string;
+  /** Whether it ends the process, which one in another thread does not. */
+  fatal: boolean;
+}
+
 /** The script's side of the conversation, which python/_covey/session.py describes. */
 type Message =
   | { type: "ready"; alone: boolean }
   | { type: "result" } & Result
-  | { type: "analytics"; summary: Summary };
+  | { type: "analytics"; summary: Summary }
+  | { type: "notice"; text: string }
+  | { type: "failure" } & Crash;
 
 /** Ample for Python to close its files and exit, on a busy machine too. */
 const LEAST_SHUTDOWN_SECONDS = 10;
@@ -75,6 +86,7 @@ export class PythonScript implements Executor {
   #script?: PythonProcess;
   /** False for the first rank of a distributed script, whose other ranks never end by themselves. */
   #alone = true;
+  #crash?: Crash;
 
   constructor(private readonly args: Args) {}
 
@@ -83,12 +95,11 @@ export class PythonScript implements Executor {
     const waiting = this.#script;
     const script = waiting ?? this.#start(this.args.command, ctx);
     this.#script = undefined;
-    let result: Result;
-    try {
-      result = await this.#converse(script, !!waiting, task, ctx);
-    } finally {
-      if (!this.#script) await this.#close(script, ctx);
-    }
+    const result = await this.#closeAfter(
+      this.#converse(script, !!waiting, task, ctx),
+      script,
+      ctx,
+    );
     if (launcher?.once === false) await this.#dismiss("leave", ctx);
 
     const subtracts = sendsChange && result.kind === "WEIGHTS" && task.name !== tasks.submit &&
@@ -117,80 +128,112 @@ export class PythonScript implements Executor {
       await script.send({ ...task, type: "task", seed: drawSeed(ctx.random) }, "task");
       const answer = await this.#hear(script, ctx);
       if (answer?.type === "result") {
-        if (await this.#hear(script, ctx)) this.#script = script;
+        const waits = !!await this.#hear(script, ctx);
+        if (waits) this.#script = script;
         const { type: _, ...result } = answer;
-        if (this.#script || await script.ended === 0) return result;
+        if (waits || (!this.#crash && await script.ended === 0)) return result;
       }
     }
     const { name } = this.args;
-    const status = await script.ended;
+    const failure = await this.#failureOf(script, true);
     if (ctx.signal.aborted) throw new RunError(`${name} was stopped, since the run has ended.`);
-    if (status !== 0) throw new RunError(`${name} ${await script.describeExit()}`);
+    if (failure) throw new RunError(`${name} ${failure}`);
     throw new RunError(
       `${name} exited without answering the task. It must call flare.receive() and then ` +
         "flare.send(), usually in the loop `while flare.is_running():`.",
     );
   }
 
-  /** The next message that is not analytics. */
+  /** The next `ready` or `result`. There is none once the script has ended or crashed. */
   async #hear(script: PythonProcess, ctx: ClientEngine): Promise<Message | undefined> {
-    while (true) {
-      const message = await script.receive<Message>();
-      if (message?.type === "ready") this.#alone = message.alone;
-      if (message?.type !== "analytics") return message;
-      await record(message.summary, ctx);
+    for (let message; (message = await script.receive<Message>());) {
+      if (message.type === "ready") this.#alone = message.alone;
+      if (message.type === "analytics") await record(message.summary, ctx);
+      else if (message.type === "notice") ctx.log.warn(message.text);
+      else if (message.type !== "failure") return message;
+      else {
+        this.#crash = message;
+        break;
+      }
     }
+  }
+
+  /** How a script that has fallen silent failed, if it did. `ends` is whether it will exit. */
+  async #failureOf(script: PythonProcess, ends: boolean): Promise<string | undefined> {
+    const crash = this.#crash;
+    // After a crash, other threads or ranks may never end.
+    const ended = crash
+      ? crash.fatal && this.#alone &&
+        await script.finishesWithin(LEAST_SHUTDOWN_SECONDS * 1000, script.ended)
+      : ends;
+    if (ended && await script.ended !== 0) return await script.describeExit();
+    return crash && `raised an exception:\n${crash.traceback}`;
   }
 
   /** After `end` the script's loop is over and it goes on; after `leave` it exits on the spot. */
   async #dismiss(order: "end" | "leave", ctx: ClientEngine): Promise<void> {
-    const { name, launcher } = this.args;
     const script = this.#script;
-    if (!script) return;
     this.#script = undefined;
-    try {
-      script.output.forget();
-      await script.send({ type: order }, order);
-      const status = this.#hear(script, ctx).then(() => this.#alone ? script.ended : 0);
-      const seconds = Math.max(LEAST_SHUTDOWN_SECONDS, launcher?.shutdownSeconds ?? 0);
-      const patient = order === "end" && !launcher;
-      if (!patient && !await settlesWithin(Math.min(seconds * 1000, 2 ** 31 - 1), status)) {
-        ctx.log.warn(
-          `${name} was killed, since it had not exited ${seconds} s after its last task.`,
-        );
-      } else if (await status !== 0 && !ctx.signal.aborted) {
-        ctx.log.warn(`After its last task, ${name} ${await script.describeExit()}`);
-      }
-    } finally {
-      await this.#close(script, ctx);
+    if (script) await this.#closeAfter(this.#awaitExit(script, order, ctx), script, ctx);
+  }
+
+  async #awaitExit(
+    script: PythonProcess,
+    order: "end" | "leave",
+    ctx: ClientEngine,
+  ): Promise<void> {
+    const { name, launcher } = this.args;
+    script.output.forget();
+    await script.send({ type: order }, order);
+    const failure = this.#hear(script, ctx).then(() => this.#failureOf(script, this.#alone));
+    const seconds = Math.max(LEAST_SHUTDOWN_SECONDS, launcher?.shutdownSeconds ?? 0);
+    const patient = order === "end" && !launcher;
+    if (!patient && !await script.finishesWithin(seconds * 1000, failure)) {
+      ctx.log.warn(`${name} was killed, since it had not exited ${seconds} s after its last task.`);
+    } else if (await failure && !ctx.signal.aborted) {
+      throw new RunError(`After its last task, ${name} ${await failure}`);
     }
   }
 
-  async #close(script: PythonProcess, ctx: ClientEngine): Promise<void> {
+  /** Ends the script after `work`, and cleans up. An error of `work` comes before the clean-up's. */
+  async #closeAfter<T>(work: Promise<T>, script: PythonProcess, ctx: ClientEngine): Promise<T> {
+    const [outcome] = await Promise.allSettled([work]);
+    const failure = this.#script ? undefined : await this.#close(script, ctx);
+    if (failure && outcome.status === "fulfilled") throw new RunError(failure);
+    if (failure) ctx.log.warn(failure);
+    return await work;
+  }
+
+  /** Gives the failure of the clean-up, if there is one. */
+  async #close(script: PythonProcess, ctx: ClientEngine): Promise<string | undefined> {
     await script.close();
     const command = this.args.launcher?.cleanUp;
-    if (!command || ctx.signal.aborted) return;
+    if (!command || ctx.signal.aborted) return undefined;
     const cleaner = this.#start(command, ctx);
-    if (await cleaner.ended !== 0) ctx.log.warn(`clean_up_script ${await cleaner.describeExit()}`);
+    const failure = await this.#failureOf(cleaner, true);
     await cleaner.close();
+    return failure && !ctx.signal.aborted ? `clean_up_script ${failure}` : undefined;
   }
 
   #start(command: Command, ctx: ClientEngine): PythonProcess {
     const { python, customDir, launcher, tasks } = this.args;
+    this.#crash = undefined;
     if (launcher) this.#linkApp(ctx.runDir);
     return new PythonProcess({
       python,
-      command,
+      command: fillSecrets(command),
       customDir,
       cwd: ctx.runDir,
-      env: this.#environment(ctx),
+      env: clientEnvironment(this.args.clients, ctx.gpuIds),
       // The same at each restart, so that a script splits its data alike every time.
       seed: drawSeed(createRandom(ctx.seed, "python", ctx.site)),
       settings: {
         site_name: ctx.site,
         job_id: RUN_FOLDER,
+        requires_metrics: !!this.args.requiresMetrics,
         TASK_EXCHANGE: {
-          exchange_format: this.args.torch ? "pytorch" : "numpy",
+          exchange_format: this.args.format,
+          server_expected_format: "numpy",
           transfer_type: this.args.sendsChange ? "DIFF" : "FULL",
           train_with_eval: this.args.trainWithEvaluation,
           train_task_name: tasks.train,
@@ -201,14 +244,6 @@ export class PythonScript implements Executor {
       log: ctx.log,
       signal: ctx.signal,
     });
-  }
-
-  #environment({ gpuIds }: ClientEngine): Record<string, string> {
-    // A sum's last bits follow the number of threads, so that number must not follow `-t`.
-    const share = Math.max(1, Math.floor(navigator.hardwareConcurrency / this.args.clients));
-    const threads = Deno.env.get("OMP_NUM_THREADS") ?? `${share}`;
-    const gpus = { CUDA_VISIBLE_DEVICES: gpuIds.join(","), CUDA_DEVICE_ORDER: "PCI_BUS_ID" };
-    return { OMP_NUM_THREADS: threads, ...gpuIds.length > 0 && gpus };
   }
 
   /** Makes paths such as `custom/data.csv` work from the run's folder. */

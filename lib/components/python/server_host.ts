@@ -45,6 +45,7 @@ export class PythonServerHost implements ServerListener {
       throw new RunError("Only a workflow can send tasks, and only while it runs.");
     };
     this.#process = new HostProcess({
+      site: "server",
       config: this.config,
       role: "server",
       seed: drawSeed(createRandom(seed, "python", "server")),

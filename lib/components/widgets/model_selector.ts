@@ -1,5 +1,10 @@
 import { weightOf } from "../../aggregation/rules/weighted_average.ts";
-import type { ServerContext, ServerEvent, ServerListener } from "../../core/server.ts";
+import type {
+  PrepareContext,
+  ServerContext,
+  ServerEvent,
+  ServerListener,
+} from "../../core/server.ts";
 import { listNames } from "../../core/suggest.ts";
 import type { Update } from "../../core/task.ts";
 
@@ -12,6 +17,16 @@ interface Args {
   siteWeights?: Record<string, number>;
 }
 
+/** Which model is the best so far, and why. It is kept in `ctx.state.bestSelection`. */
+export interface Selection extends Pick<Args, "metric" | "metaKey" | "lowerIsBetter"> {
+  round: number;
+  value: number;
+}
+
+/** Names of metrics that fall as a model improves, unless they say that they are negated. */
+const FALLING = /loss|err|(?<![a-z\d])(b?ce|[cw]er|mae|r?mse|nll|ppl|perplexity)(?![a-z\d])/i;
+const NEGATED = /(?<![a-z\d])neg(?![a-z\d])/i;
+
 /**
  * Fires GLOBAL_BEST_MODEL_AVAILABLE whenever the clients' mean metric is the best so far. They are
  * taken to have measured the model that they received, which is still `ctx.weights` at that moment.
@@ -23,6 +38,15 @@ export class ModelSelector implements ServerListener {
   #warned = false;
 
   constructor(private readonly args: Args) {}
+
+  prepare({ log }: PrepareContext): void {
+    const { metric, lowerIsBetter } = this.args;
+    if (lowerIsBetter || !FALLING.test(metric) || NEGATED.test(metric)) return;
+    log.warn(
+      `The best model will be the one with the highest "${metric}". If lower is better, set ` +
+        'negate_key_metric, or key_metric_mode="min" in a recipe.',
+    );
+  }
 
   async onEvent(event: ServerEvent, ctx: ServerContext, update?: Update): Promise<void> {
     if (event === "BEFORE_CONTRIBUTION_ACCEPT" && update && ctx.round > 0) this.#add(update, ctx);
@@ -38,7 +62,11 @@ export class ModelSelector implements ServerListener {
     const { metric, metaKey, weighBySteps, siteWeights } = this.args;
     const reported = update.meta[metaKey] ?? update.metrics;
     const value = typeof reported === "number" ? reported : reported[metric];
-    if (typeof value === "number") {
+    if (typeof value === "number" && !Number.isFinite(value)) {
+      ctx.log.warn(
+        `Round ${ctx.round}: ${update.site}'s "${metric}" is ${value}, and is left out.`,
+      );
+    } else if (typeof value === "number") {
       const weight = weightOf(weighBySteps ? update : { ...update, steps: 1 }, siteWeights);
       this.#sum += weight * value;
       this.#weight += weight;
@@ -52,12 +80,14 @@ export class ModelSelector implements ServerListener {
   }
 
   async #judge(ctx: ServerContext): Promise<void> {
-    const { metric, lowerIsBetter } = this.args;
+    const { metric, metaKey, lowerIsBetter } = this.args;
     const mean = this.#sum / this.#weight;
     this.#sum = this.#weight = 0;
     const score = lowerIsBetter ? -mean : mean;
     if (!(score > (ctx.state.bestScores?.get(metric) ?? -Infinity))) return;
     (ctx.state.bestScores ??= new Map()).set(metric, score);
+    const selection: Selection = { metric, metaKey, lowerIsBetter, round: ctx.round, value: mean };
+    ctx.state.bestSelection = selection;
     ctx.log(`The model sent in round ${ctx.round} is the best so far: ${metric} is ${mean}.`);
     await ctx.fire("GLOBAL_BEST_MODEL_AVAILABLE");
   }

@@ -11,8 +11,13 @@ interface Args {
   /** Whether a result with `meta.early_termination` ends the relay. */
   mayStopEarly: boolean;
   algorithm: Algorithm;
-  persistor: Persistor;
+  persistor?: Persistor;
   persistEvery: number;
+  startRound?: number;
+  /** How many clients a random order takes in each round. Default: all. */
+  clientsPerRound?: number;
+  /** Whether each client gets the `meta` that the last one sent. */
+  relaysMeta?: boolean;
 }
 
 /** A relay: in each round the model passes through every client, each going on from the last. */
@@ -20,8 +25,9 @@ export class Cyclic implements ScheduledWorkflow {
   constructor(private readonly args: Args) {}
 
   schedule(clients: readonly string[]): Schedule {
-    const { numRounds, algorithm } = this.args;
-    return { clients: clients.length, updates: clients.length, numRounds, algorithm };
+    const { numRounds, algorithm, clientsPerRound = Infinity } = this.args;
+    const updates = Math.min(clients.length, clientsPerRound);
+    return { clients: clients.length, updates, numRounds, algorithm };
   }
 
   async run(ctx: Engine): Promise<void> {
@@ -30,7 +36,7 @@ export class Cyclic implements ScheduledWorkflow {
     await ctx.forEachRound(this.args, async (round) => {
       for (const site of this.#order(ctx)) {
         let stop = false;
-        const meta = algorithm.taskMeta?.(ctx);
+        const meta = { ...ctx.state.relayedMeta, ...algorithm.taskMeta?.(ctx) };
         await ctx.broadcast({ name: task, meta, targets: [site] }, async (update) => {
           if (update.meta.early_termination === true) {
             if (mayStopEarly) stop = true;
@@ -38,6 +44,7 @@ export class Cyclic implements ScheduledWorkflow {
                 `${site} asked to stop the relay, which needs allow_early_termination.`,
               );}
           }
+          if (this.args.relaysMeta) ctx.state.relayedMeta = update.meta;
           if (isEmpty(update.weights)) return;
           vetUpdate(site, update.weights, ctx.weights);
           await algorithm.observe?.(update, ctx);
@@ -45,9 +52,10 @@ export class Cyclic implements ScheduledWorkflow {
         });
         if (stop) return "stop";
       }
-      if (isDue(round, persistEvery)) await persistor.save(ctx.weights, ctx);
+      if (isDue(round, persistEvery)) await persistor?.save(ctx.weights, ctx);
     });
-    await persistor.save(ctx.weights, ctx);
+    delete ctx.state.relayedMeta;
+    await persistor?.save(ctx.weights, ctx);
   }
 
   #order(ctx: Engine): readonly string[] {
@@ -55,7 +63,10 @@ export class Cyclic implements ScheduledWorkflow {
     const { order } = this.args;
     if (Array.isArray(order)) return order;
     if (order === "FIXED") return clients;
-    const sites = shuffle([...clients], ctx.roundStream("relay"));
+    const sites = shuffle([...clients], ctx.roundStream("relay")).slice(
+      0,
+      this.args.clientsPerRound,
+    );
     if (order !== "RANDOM" && sites[0] === state.lastInRelay) sites.push(sites.shift()!);
     state.lastInRelay = sites.at(-1);
     return sites;

@@ -76,6 +76,8 @@ export class Rounds implements ScheduledWorkflow {
 
     let stored = false;
     await ctx.forEachRound(this.args, async (round) => {
+      // For the components that record metrics.
+      if (siteWeights) ctx.state.metricPolicy = { siteWeights, stopping };
       await this.#round(ctx, early);
       const verdict = early?.judge(ctx);
       stored = verdict ? verdict.improved : isDue(round, persistEvery);
@@ -86,6 +88,7 @@ export class Rounds implements ScheduledWorkflow {
     if (this.#fullRounds > 0 && this.#fullRounds === this.args.numRounds) this.#declareWaits();
     ctx.weights = early?.best(ctx)?.weights ?? ctx.weights;
     delete ctx.state.earlyStopping;
+    delete ctx.state.metricPolicy;
     if (!stored) await persistor?.save(ctx.weights, ctx);
   }
 

@@ -6,6 +6,7 @@ import type { Concern } from "../../core/server.ts";
 export interface Tools {
   /** Every client's name. */
   clients: readonly string[];
+  jobName: string;
   /** `--python`, else `python3`. */
   python: string;
   /** The absolute path of the app's `custom/`, which may not exist. */

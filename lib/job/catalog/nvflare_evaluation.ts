@@ -7,6 +7,7 @@ import type { FileLocator } from "../../components/persistors/file_locator.ts";
 import type { GlobalLocator } from "../../components/persistors/global_locator.ts";
 import type { AnalyticsSender } from "../../components/widgets/analytics_sender.ts";
 import type { FedEvents } from "../../components/widgets/fed_events.ts";
+import type { MetricsArtifacts } from "../../components/widgets/metrics_artifacts.ts";
 import type { ModelSelector } from "../../components/widgets/model_selector.ts";
 import type { ScoreFormatter } from "../../components/widgets/score_formatter.ts";
 import type { TensorBoardReceiver } from "../../components/widgets/tensorboard_receiver.ts";
@@ -211,6 +212,24 @@ export const NVFLARE_EVALUATION: Entry[] = [{
       results_dir: tools.output().default(FOLDER),
       json_file_name: z.string().min(1).pipe(tools.output()).default(RESULTS_FILE),
     }).transform((a) => validationJson(join(a.results_dir, a.json_file_name))),
+}, {
+  paths: [`${AC}.widgets.metrics_artifact_writer.MetricsArtifactWriter`],
+  kinds: ["component"],
+  side: "server",
+  args: (tools) =>
+    z.strictObject({
+      results_dir: tools.output().default("metrics"),
+      summary_file_name: z.string().min(1).pipe(tools.output()).default("metrics_summary.json"),
+      round_file_name: z.string().min(1).pipe(tools.output()).default("round_metrics.jsonl"),
+      ...inert(tools, "limits"),
+    }).transform((a) =>
+      part<typeof MetricsArtifacts>("components/widgets/metrics_artifacts.ts", "MetricsArtifacts", {
+        folder: a.results_dir,
+        summaryFile: a.summary_file_name,
+        roundFile: a.round_file_name,
+        jobName: tools.jobName,
+      })
+    ),
 }, {
   paths: [
     `${AC}.widgets.intime_model_selector.IntimeModelSelector`,

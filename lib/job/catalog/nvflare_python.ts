@@ -1,63 +1,30 @@
 /** NVFlare's executors for Client API scripts, and the components that go with them. */
-import { basename, dirname, isAbsolute, resolve } from "node:path";
 import { z } from "../../deps/zod.ts";
 import { InputError } from "../../core/errors.ts";
 import { type Part, part } from "../../core/part.ts";
-import { SITE_NAME } from "../../core/site_plan.ts";
-import type { PythonScript } from "../../components/executors/python_script.ts";
-import { statOf } from "../../formats/files.ts";
-import {
-  type Command,
-  missingScript,
-  searchScript,
-  splitWords,
-} from "../../python_bridge/command.ts";
-import { requirePython } from "../../python_bridge/interpreter.ts";
 import type { FedEvents } from "../../components/widgets/fed_events.ts";
 import { Findings, Place } from "../findings.ts";
 import { checked } from "./checked.ts";
+import { refuseArgument } from "./choices.ts";
 import type { Entry, Tools } from "./entry.ts";
 import { NVFLARE_PYTORCH } from "./nvflare_pytorch.ts";
 import { APP_COMMON as AC, inert } from "./schemas.ts";
+import {
+  commandLine,
+  LOCAL_ONLY,
+  pythonScript,
+  scriptCommand,
+  scriptPath,
+  sharedArguments,
+} from "./script_arguments.ts";
 
-type ScriptArgs = ConstructorParameters<typeof PythonScript>[0];
 type Format = "numpy" | "pytorch";
 
 const PT = "nvflare.app_opt.pt";
 const LAUNCHER = `${AC}.launchers.subprocess_launcher.SubprocessLauncher`;
-const LOCAL_ONLY = "a Python script runs only on the machine that has the job and its Python.";
-const FORMAT = z.enum(["numpy", "pytorch", "raw"]);
-
-/** A path with the site's name in it is known only once the site is. */
-function isScript(path: string): boolean {
-  return path.includes(SITE_NAME) || !!statOf(path)?.isFile;
-}
-
-function scriptPath(tools: Tools): z.ZodType<string> {
-  return z.string().endsWith(".py", "must name a .py file.").transform(checked((name) => {
-    const path = tools.input("custom").parse(name);
-    const found = isScript(path) ? path : !isAbsolute(name) && searchScript(name, tools.customDir);
-    if (!found) throw missingScript(path, tools.customDir);
-    return found;
-  }));
-}
-
-/** A launcher's command line, whose paths start from the app's folder. */
-function commandLine(tools: Tools): z.ZodType<Command> {
-  return z.string().transform(checked((line): Command => {
-    const words = splitWords(line);
-    if (words.length === 0) throw new InputError("must not be empty.");
-    const script = words.findIndex((word) => /^[^-][^=\s]*\.(py|sh)$/.test(word));
-    const fromApp = (word: string): string => resolve(dirname(tools.customDir), word);
-    if (script >= 0) {
-      words[script] = tools.input().parse(fromApp(words[script]));
-      if (!isScript(words[script])) throw missingScript(words[script], tools.customDir);
-    }
-    const [program, ...rest] = words;
-    if (/^python(3(\.\d+)?)?$/.test(program)) return [null, ...rest];
-    return [program.includes("/") ? fromApp(program) : program, ...rest];
-  }));
-}
+/** ClientAPIExecutor's default. */
+const SHUTDOWN_SECONDS = 30;
+const KERAS = "keras_layer_weights";
 
 function launcherArguments(tools: Tools) {
   return z.strictObject({
@@ -94,52 +61,70 @@ function converter(tools: Tools): z.ZodType<boolean | undefined> {
   })).optional();
 }
 
-function sharedArguments(tools: Tools, format: Format, trainWithEvaluation = false) {
-  return z.strictObject({
-    params_exchange_format: FORMAT.default(format),
-    server_expected_format: FORMAT.default("numpy"),
-    params_transfer_type: z.enum(["FULL", "DIFF"]).default("FULL"),
+/** The arguments of the executors that NVFlare had before 2.9. */
+function olderArguments(tools: Tools, format: Format, trainWithEvaluation = false) {
+  return sharedArguments(tools, format, trainWithEvaluation).extend({
     from_nvflare_converter_id: converter(tools),
     to_nvflare_converter_id: converter(tools),
-    train_with_evaluation: z.boolean().default(trainWithEvaluation),
-    train_task_name: z.string().min(1).default("train"),
-    evaluate_task_name: z.string().min(1).default("validate"),
-    submit_model_task_name: z.string().min(1).default("submit_model"),
-    ...inert(tools, "memory_gc_rounds", "cuda_empty_cache"),
   });
 }
 
-function pythonScript(
-  tools: Tools,
-  a: z.infer<ReturnType<typeof sharedArguments>>,
-  command: Command,
-  launcher?: ScriptArgs["launcher"],
-): Part {
-  const { python, customDir } = tools;
-  const torch = [a.params_exchange_format, a.server_expected_format].includes("pytorch") ||
-    !!a.from_nvflare_converter_id;
-  const [program] = command;
-  // Another program may choose a Python of its own, and what that has is not known.
-  if (program === null) requirePython(python, torch ? ["numpy", "torch"] : ["numpy"]);
-  else requirePython(python, [], program.includes(SITE_NAME) ? "" : program);
-  tools.input().parse(customDir);
-  const script = command.find((word) => word && isAbsolute(word) && /\.(py|sh)$/.test(word));
-  return part<typeof PythonScript>("components/executors/python_script.ts", "PythonScript", {
-    python,
-    command,
-    name: basename(script ?? "The script"),
-    customDir,
-    clients: tools.clients.length,
-    torch,
-    sendsChange: a.params_transfer_type === "DIFF",
-    trainWithEvaluation: a.train_with_evaluation,
-    tasks: {
-      train: a.train_task_name,
-      evaluate: a.evaluate_task_name,
-      submit: a.submit_model_task_name,
-    },
-    launcher,
-  });
+function olderFormat(a: z.infer<ReturnType<typeof olderArguments>>): Format | typeof KERAS {
+  if (a.params_exchange_format === KERAS) return KERAS;
+  const formats = [a.params_exchange_format, a.server_expected_format];
+  return formats.includes("pytorch") || a.from_nvflare_converter_id ? "pytorch" : "numpy";
+}
+
+/** NVFlare 2.9's one executor for scripts. */
+function clientApiExecutor(tools: Tools): z.ZodType<Part> {
+  const blankAsAbsent = (text: unknown): unknown => `${text ?? ""}`.trim() ? text : undefined;
+  return sharedArguments(tools, "raw").extend({
+    execution_mode: z.enum(["in_process", "external_process"], {
+      error: 'must be "in_process" or "external_process". Covey starts each script itself.',
+    }),
+    task_script_path: z.preprocess(blankAsAbsent, scriptPath(tools).optional()),
+    task_script_args: z.string().nullish(),
+    command: z.preprocess(blankAsAbsent, commandLine(tools).optional()),
+    launch_once: z.boolean().default(true),
+    shutdown_timeout: z.number().min(0).nullish(),
+    ...inert(
+      tools,
+      "allow_insecure_attach",
+      "allow_reconnect",
+      "attach_id",
+      "attach_timeout",
+      "heartbeat_interval",
+      "heartbeat_timeout",
+      "launch_timeout",
+      "result_wait_timeout",
+      "stop_grace_period",
+      "task_wait_timeout",
+    ),
+  }).transform((a, context) => {
+    const external = a.execution_mode === "external_process";
+    const foreign = Object.entries(
+      external
+        ? { task_script_path: a.task_script_path, task_script_args: a.task_script_args }
+        : { command: a.command, launch_once: !a.launch_once, shutdown_timeout: a.shutdown_timeout },
+    ).find(([, given]) => given)?.[0];
+    const mode = `the execution_mode ${a.execution_mode}`;
+    if (foreign) return refuseArgument(context, foreign, `does not go with ${mode}. Remove it.`);
+    const command = a.command ??
+      (a.task_script_path && scriptCommand(a.task_script_path, a.task_script_args));
+    if (command) return { ...a, command, external };
+    return refuseArgument(context, external ? "command" : "task_script_path", `${mode} needs it.`);
+  }).transform(checked(({ command, external, ...a }) => {
+    // "raw" is whatever the server has.
+    const format = [a.params_exchange_format, a.server_expected_format].find((it) => it !== "raw");
+    return pythonScript(tools, a, {
+      command,
+      format: format ?? "numpy",
+      requiresMetrics: a.train_with_evaluation,
+      launcher: external
+        ? { once: a.launch_once, shutdownSeconds: a.shutdown_timeout ?? SHUTDOWN_SECONDS }
+        : undefined,
+    });
+  }));
 }
 
 function inProcessExecutor(format: Format, ...paths: string[]): Entry {
@@ -148,15 +133,16 @@ function inProcessExecutor(format: Format, ...paths: string[]): Entry {
     kinds: ["executor"],
     localOnly: LOCAL_ONLY,
     args: (tools) =>
-      sharedArguments(tools, format, format === "pytorch").extend({
+      olderArguments(tools, format, format === "pytorch").extend({
         task_script_path: scriptPath(tools),
         task_script_args: z.string().nullish(),
         ...inert(tools, "task_wait_time", "result_pull_interval", "log_pull_interval"),
-      }).transform(checked((a) => {
-        // NVFlare splits these at spaces, whatever quotes there are.
-        const words = a.task_script_args?.match(/\S+/g) ?? [];
-        return pythonScript(tools, a, [null, a.task_script_path, ...words]);
-      })),
+      }).transform(checked((a) =>
+        pythonScript(tools, a, {
+          command: scriptCommand(a.task_script_path, a.task_script_args),
+          format: olderFormat(a),
+        })
+      )),
   };
 }
 
@@ -166,7 +152,7 @@ function launcherExecutor(format: Format, ...paths: string[]): Entry {
     kinds: ["executor"],
     localOnly: LOCAL_ONLY,
     args: (tools) =>
-      sharedArguments(tools, format).extend({
+      olderArguments(tools, format).extend({
         launcher_id: launcher(tools),
         pipe_id: z.string().transform((id) => tools.claim(id)).optional(),
         ...inert(
@@ -187,10 +173,14 @@ function launcherExecutor(format: Format, ...paths: string[]): Entry {
           "workers",
         ),
       }).transform(checked(({ launcher_id: launcher, ...a }) =>
-        pythonScript(tools, a, launcher.script, {
-          once: !!launcher.launch_once,
-          shutdownSeconds: launcher.shutdown_timeout ?? 0,
-          cleanUp: launcher.clean_up_script ?? undefined,
+        pythonScript(tools, a, {
+          command: launcher.script,
+          format: olderFormat(a),
+          launcher: {
+            once: !!launcher.launch_once,
+            shutdownSeconds: launcher.shutdown_timeout ?? 0,
+            cleanUp: launcher.clean_up_script ?? undefined,
+          },
         })
       )),
   };
@@ -210,6 +200,12 @@ function transportComponent(reason: string, ...paths: string[]): Entry[] {
 }
 
 export const NVFLARE_PYTHON: Entry[] = [
+  {
+    paths: [`${AC}.executors.client_api_executor.ClientAPIExecutor`],
+    kinds: ["executor"],
+    localOnly: LOCAL_ONLY,
+    args: clientApiExecutor,
+  },
   inProcessExecutor(
     "numpy",
     `${AC}.executors.in_process_client_api_executor.InProcessClientAPIExecutor`,
@@ -229,6 +225,12 @@ export const NVFLARE_PYTHON: Entry[] = [
     "nvflare.fuel.utils.pipe.file_pipe.FilePipe",
     `${AC}.widgets.metric_relay.MetricRelay`,
     `${AC}.widgets.external_configurator.ExternalConfigurator`,
+  ),
+  ...transportComponent(
+    "Covey moves tensors in its own way",
+    "nvflare.app_opt.tensor_stream.client.TensorClientStreamer",
+    "nvflare.app_opt.tensor_stream.server.TensorServerStreamer",
+    `${AC}.widgets.decomposer_reg.DecomposerRegister`,
   ),
   ...transportComponent(
     "every site's log is in the workspace",

@@ -73,7 +73,7 @@ export const NVFLARE_PYTORCH: Entry[] = [{
         [null, ""],
         "names a Python filter, which Covey cannot run. Remove it, or write a persistor of your own.",
       ).optional(),
-      ...inert(tools, "allow_numpy_conversion"),
+      ...inert(tools, "allow_numpy_conversion", "load_device"),
     }).transform(checked((a) =>
       pyTorchPersistor(tools, {
         model: a.model ?? undefined,

@@ -3,6 +3,7 @@ import { posix } from "node:path";
 import { z } from "../../deps/zod.ts";
 import type { WeightedAverage } from "../../aggregation/rules/weighted_average.ts";
 import type { FedAvg } from "../../algorithms/fed_avg.ts";
+import type { FedProx } from "../../algorithms/fed_prox.ts";
 import type { Scaffold } from "../../algorithms/scaffold.ts";
 import { messageOf } from "../../core/errors.ts";
 import { type Part, part, type Reference } from "../../core/part.ts";
@@ -13,13 +14,19 @@ import type { FilePersistor } from "../../components/persistors/file.ts";
 import type { PythonClass } from "../../components/persistors/pytorch.ts";
 import type { Cyclic } from "../../components/workflows/cyclic.ts";
 import type { Rounds } from "../../components/workflows/rounds.ts";
+import type { SingleTask } from "../../components/workflows/single_task.ts";
 import { checked } from "./checked.ts";
 import type { Entry, Tools } from "./entry.ts";
 import { isRecord } from "../findings.ts";
 import { GLOBAL_MODEL_FILE, pythonClassOf, pyTorchPersistor } from "./nvflare_pytorch.ts";
 import { APP_COMMON as AC, count, inert, needed, regex, seconds, siteWeights } from "./schemas.ts";
 
-const HOUSEKEEPING = ["task_check_period", "snapshot_every_n_rounds", "memory_gc_rounds"] as const;
+const HOUSEKEEPING = [
+  "task_check_period",
+  "snapshot_every_n_rounds",
+  "memory_gc_rounds",
+  "enable_tensor_disk_offload",
+] as const;
 
 /** Nested lists of numbers, or an object of them by name, as float32 tensors. */
 function inlineModel(): z.ZodType<Weights | null | undefined> {
@@ -88,7 +95,7 @@ function fedAvgArguments(tools: Tools) {
     patience: z.int().min(0).nullish(),
     exclude_vars: regex().nullish(),
     aggregation_weights: siteWeights(),
-    ...inert(tools, "enable_tensor_disk_offload"),
+    fedprox_mu: z.number().min(0).nullish(),
   });
 }
 
@@ -106,7 +113,7 @@ function fedAvgPersistor(tools: Tools, a: FedAvgArguments, torch: boolean): Part
 
 function fedAvgRounds(tools: Tools, a: FedAvgArguments, torch: boolean): Part {
   const [, metric, comparison, target] = STOP_CONDITION.exec(a.stop_cond ?? "") ?? [];
-  const siteWeights = a.aggregation_weights ?? undefined;
+  const siteWeights = a.aggregation_weights ?? {};
   return part<typeof Rounds>("components/workflows/rounds.ts", "Rounds", {
     task: a.task_name,
     numRounds: a.num_rounds,
@@ -114,7 +121,9 @@ function fedAvgRounds(tools: Tools, a: FedAvgArguments, torch: boolean): Part {
     clientsPerRound: a.num_clients ?? a.min_clients,
     ignoreErrors: a.ignore_result_error,
     aggregator: a.aggregator ?? average({ siteWeights, exclude: a.exclude_vars ?? undefined }),
-    algorithm: fedAvg(),
+    algorithm: a.fedprox_mu
+      ? part<typeof FedProx>("algorithms/fed_prox.ts", "FedProx", { mu: a.fedprox_mu })
+      : fedAvg(),
     initial: a.model?.weights,
     persistor: fedAvgPersistor(tools, a, torch),
     siteWeights,
@@ -222,6 +231,55 @@ export const NVFLARE_TRAINING: Entry[] = [{
           persistEvery: a.persist_every_n_rounds,
         })
       ),
+}, {
+  paths: [`${AC}.workflows.cyclic.Cyclic`],
+  kinds: ["workflow"],
+  args: (tools) =>
+    z.strictObject(baseFedAvg(tools)).omit({ min_clients: true }).transform((a) => {
+      const clientsPerRound = a.num_clients ?? 2;
+      tools.unused("ignore_result_error", "a relay cannot go on without a client's model");
+      return part<typeof Cyclic>("components/workflows/cyclic.ts", "Cyclic", {
+        task: "train",
+        numRounds: a.num_rounds,
+        startRound: a.start_round,
+        order: clientsPerRound < tools.clients.length ? "RANDOM" : "FIXED",
+        clientsPerRound,
+        relaysMeta: true,
+        mayStopEarly: false,
+        algorithm: fedAvg(),
+        persistor: a.persistor_id,
+        persistEvery: 1,
+      });
+    }),
+}, {
+  paths: [`${AC}.workflows.cmd_task_controller.CmdTaskController`],
+  kinds: ["workflow"],
+  args: (tools) =>
+    z.strictObject({
+      task_name: z.string().min(1).default("cmd_task"),
+      task_data: z.record(z.string(), z.unknown()).nullish(),
+      task_meta: z.record(z.string(), z.unknown()).nullish(),
+      num_clients: z.int().min(1).nullish(),
+      min_responses: z.int().min(1).nullish(),
+      timeout: seconds(0),
+      ignore_result_error: z.boolean().nullable().default(null),
+      // The task has no model.
+      persistor_id: z.string().nullish(),
+      ...inert(tools, "allow_empty_global_weights", "task_check_period"),
+    }).refine(
+      (a) => (a.min_responses ?? 0) <= Math.min(a.num_clients ?? Infinity, tools.clients.length),
+      { path: ["min_responses"], error: "is more than the clients that are asked. Lower it." },
+    ).transform((a) =>
+      part<typeof SingleTask>("components/workflows/single_task.ts", "SingleTask", {
+        task: a.task_name,
+        data: a.task_data ?? { task_name: a.task_name },
+        meta: a.task_meta ?? { status: "request" },
+        clients: a.num_clients ?? undefined,
+        minReplies: a.min_responses ?? undefined,
+        timeout: a.timeout,
+        ignoreErrors: a.ignore_result_error,
+      })
+    ),
 }, {
   paths: [
     `${AC}.aggregators.intime_accumulate_model_aggregator.InTimeAccumulateWeightedAggregator`,

@@ -10,6 +10,7 @@ class AppConstants:
 
 
 class AlgorithmConstants:
+    FEDPROX_MU = "fedprox_mu"
     SCAFFOLD_CTRL_GLOBAL = "scaffold_c_global"
     SCAFFOLD_CTRL_DIFF = "scaffold_c_diff"
 

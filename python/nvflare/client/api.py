@@ -9,23 +9,23 @@ from typing import Any
 from _covey.session import Session
 from nvflare.apis.analytix import AnalyticsDataType
 from nvflare.app_common.abstract.fl_model import FLModel
-from nvflare.client.config import ConfigKey
 
-_session: Session | None = None
+# What `init` returned. NVFlare's integrations, such as that for Hugging Face, read it by this name.
+default_context: Session | None = None
 
 
 def init(rank: str | int | None = None, config_file: str | None = None) -> Session:
     """Call it first. Of a site's processes, only rank 0 (default: $RANK, else 0) gets tasks."""
-    global _session
-    if _session is None:
+    global default_context
+    if default_context is None:
         # Scripts count on NVFlare having set up logging. This yields to a script's own set-up.
         logging.basicConfig(level=logging.INFO, format="%(name)s - %(levelname)s - %(message)s")
-        _session = Session(os.environ.get("RANK", "0") if rank is None else str(rank))
-    return _session
+        default_context = Session(os.environ.get("RANK", "0") if rank is None else str(rank))
+    return default_context
 
 
 def get_context(ctx: Session | None = None) -> Session:
-    session = ctx or _session
+    session = ctx or default_context
     if session is None:
         raise RuntimeError("Call flare.init() before the rest of the Client API.")
     return session
@@ -84,20 +84,20 @@ def get_task_name(ctx: Session | None = None) -> str:
 
 
 def _is_task(key: str, asker: str, ctx: Session | None) -> bool:
-    name: str = get_config(ctx)[ConfigKey.TASK_EXCHANGE][key]
+    name: str = get_config(ctx)["TASK_EXCHANGE"][key]
     return get_context(ctx).task_name(asker) == name
 
 
 def is_train(ctx: Session | None = None) -> bool:
-    return _is_task(ConfigKey.TRAIN_TASK_NAME, "is_train", ctx)
+    return _is_task("train_task_name", "is_train", ctx)
 
 
 def is_evaluate(ctx: Session | None = None) -> bool:
-    return _is_task(ConfigKey.EVAL_TASK_NAME, "is_evaluate", ctx)
+    return _is_task("eval_task_name", "is_evaluate", ctx)
 
 
 def is_submit_model(ctx: Session | None = None) -> bool:
-    return _is_task(ConfigKey.SUBMIT_MODEL_TASK_NAME, "is_submit_model", ctx)
+    return _is_task("submit_model_task_name", "is_submit_model", ctx)
 
 
 def log(

@@ -7,6 +7,7 @@ class ExchangeFormat(str, Enum):
     NUMPY = "numpy"
     PYTORCH = "pytorch"
     RAW = "raw"
+    KERAS_LAYER_WEIGHTS = "keras_layer_weights"
 
 
 class TransferType(str, Enum):
@@ -17,6 +18,7 @@ class TransferType(str, Enum):
 class ConfigKey:
     TASK_EXCHANGE = "TASK_EXCHANGE"
     EXCHANGE_FORMAT = "exchange_format"
+    SERVER_EXPECTED_FORMAT = "server_expected_format"
     TRANSFER_TYPE = "transfer_type"
     TRAIN_WITH_EVAL = "train_with_eval"
     TRAIN_TASK_NAME = "train_task_name"

@@ -9,8 +9,8 @@ from typing import Any
 from pytorch_lightning import Callback  # type: ignore[import-not-found, unused-ignore]
 from pytorch_lightning.loggers import Logger  # type: ignore[import-not-found, unused-ignore]
 
+from _covey.lightning_algorithms import Algorithms
 from nvflare import client
-from nvflare.apis.fl_constant import FLMetaKey
 from nvflare.client import *  # noqa: F403
 from nvflare.client.tracking import MLflowWriter
 
@@ -27,16 +27,20 @@ class FLCallback(Callback):  # type: ignore[misc, unused-ignore]
         # The Trainer's max_epochs and max_steps as the script gave them: the share of one round.
         self._share: tuple[int, int] | None = None
         self._task: str | None = None
+        self._model: client.FLModel | None = None
         self._metrics: dict[str, float] | None = None
+        # The Trainer's global_step when the round's training began, while that lasts.
+        self._first_step: int | None = None
+        self._algorithms = Algorithms()
 
-    def _begin(self, trainer: Any, module: Any) -> None:
-        if self._task is not None:
-            return
-        task, params = "other", None
-        if trainer.is_global_zero and (model := client.receive()):
-            task = "train" if client.is_train() else "validate" if client.is_evaluate() else task
-            params = model.params
-        self._task, params = trainer.strategy.broadcast((task, params))
+    def _load_task(self, trainer: Any, module: Any) -> None:
+        if self._task is None:
+            task, model = "other", None
+            if trainer.is_global_zero and (model := client.receive()):
+                task = "train" if client.is_train() else task
+                task = "validate" if client.is_evaluate() else task
+            self._task, self._model = trainer.strategy.broadcast((task, model))
+        params = self._model and self._model.params
         if not params:
             return
         unknown = module.load_state_dict(params, strict=self._strict).unexpected_keys
@@ -46,7 +50,7 @@ class FLCallback(Callback):  # type: ignore[misc, unused-ignore]
     def _finish(self, trainer: Any, result: client.FLModel) -> None:
         if trainer.is_global_zero:
             client.send(result)
-        self._task = self._metrics = None
+        self._task = self._model = self._metrics = self._first_step = None
 
     def _allow_another_round(self, trainer: Any) -> None:
         """A Trainer counts on from one `fit` to the next, so its limits must move too."""
@@ -56,24 +60,44 @@ class FLCallback(Callback):  # type: ignore[misc, unused-ignore]
         if steps > 0:
             trainer.fit_loop.epoch_loop.max_steps = trainer.global_step + steps
 
+    def _rates_global_model(self, trainer: Any) -> bool:
+        """Only a task's first `trainer.validate()` does. Inside `fit`, the model is local."""
+        return self._metrics is None and trainer.state.fn == "validate"
+
     def on_validation_start(self, trainer: Any, module: Any) -> None:
-        self._begin(trainer, module)
+        if self._rates_global_model(trainer):
+            self._load_task(trainer, module)
 
     def on_validation_end(self, trainer: Any, module: Any) -> None:
-        # The first validation of a task is the one that rates the global model.
-        if self._metrics is None and not trainer.sanity_checking:
+        if self._rates_global_model(trainer):
             self._metrics = {name: it.item() for name, it in trainer.callback_metrics.items()}
             if self._task == "validate":
                 self._finish(trainer, client.FLModel(metrics=self._metrics))
 
     def on_train_start(self, trainer: Any, module: Any) -> None:
-        self._begin(trainer, module)
+        self._load_task(trainer, module)
+        if self._task != "train" or self._model is None:
+            raise RuntimeError("trainer.fit() was called for a task that is not for training.")
+        if self._metrics is None and client.get_config()["requires_metrics"]:
+            raise RuntimeError(
+                "train_with_evaluation needs the global model's metrics. "
+                "Call trainer.validate() before trainer.fit()."
+            )
+        self._first_step = trainer.global_step
+        self._algorithms.begin(trainer, module, self._model.meta)
+
+    def on_before_optimizer_step(self, trainer: Any, module: Any, optimizer: Any, *_: Any) -> None:
+        self._algorithms.before_step(optimizer)
+
+    def on_train_batch_end(self, trainer: Any, module: Any, *_: Any) -> None:
+        self._algorithms.after_batch(module)
 
     def on_train_end(self, trainer: Any, module: Any) -> None:
-        if self._task != "train":
-            raise RuntimeError("trainer.fit() was called for a task that is not for training.")
-        steps = {FLMetaKey.NUM_STEPS_CURRENT_ROUND: trainer.estimated_stepping_batches}
-        meta = {**steps, **getattr(module, "__fl_meta__", {})}
+        meta = {
+            "NUM_STEPS_CURRENT_ROUND": trainer.global_step - self._first_step,
+            **getattr(module, "__fl_meta__", {}),
+            **self._algorithms.finish(module),
+        }
         result = client.FLModel(params=module.state_dict(), metrics=self._metrics, meta=meta)
         self._finish(trainer, result)
         trainer.num_sanity_val_steps = 0

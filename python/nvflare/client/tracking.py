@@ -6,7 +6,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from _covey.session import Session
-from nvflare.client.api import get_context
+from nvflare.client.api import get_context, init, log
+
+__all__ = ["MLflowWriter", "SummaryWriter", "WandBWriter", "get_context", "init", "log", "shutdown"]
+
+
+def shutdown(ctx: Session | None = None) -> None:
+    """Ends what `init` began for analytics alone, which leaves nothing to release."""
+    if ctx:
+        ctx.shutdown()
 
 
 class _Writer:

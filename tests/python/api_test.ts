@@ -194,7 +194,7 @@ def send(**fields):
     attempt(lambda: flare.send(flare.FLModel(**fields)))
 attempt(flare.receive)
 flare.init()
-attempt(lambda: __import__("nvflare.job_config.api"))
+attempt(lambda: __import__("nvflare.no_such_module.api"))
 send(params={})
 flare.receive()
 attempt(lambda: flare.send({}))

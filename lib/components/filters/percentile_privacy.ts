@@ -71,6 +71,8 @@ function percentileOf(values: NumberArray, percentile: number): number {
  * ±gamma. A 0-d tensor counts towards the percentile but stays as it is.
  */
 export class PercentilePrivacy extends WeightsFilter {
+  protected override readonly protects = true;
+
   constructor(private readonly args: Args) {
     super(args.kinds);
   }

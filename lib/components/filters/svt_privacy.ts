@@ -76,6 +76,8 @@ function clipped(tensors: Tensor[], steps: number, gamma: number): Float64Array 
  * noise and released with noise; the rest become 0. A 0-d tensor stays as it is.
  */
 export class SVTPrivacy extends WeightsFilter {
+  protected override readonly protects = true;
+
   constructor(private readonly args: Args) {
     super(args.kinds);
   }

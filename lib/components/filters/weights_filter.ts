@@ -33,6 +33,9 @@ export function requireFinite(weights: Weights, filter: string): void {
 
 /** A filter that treats tasks and results alike, on either side. A task counts as `WEIGHTS`. */
 export abstract class WeightsFilter implements Filter {
+  /** Whether the filter is there for privacy, so that passing over an update must be said. */
+  protected readonly protects: boolean = false;
+
   constructor(private readonly kinds: readonly WeightsKind[]) {}
 
   protected abstract change(payload: Payload, ctx: Context): void;
@@ -44,6 +47,13 @@ export abstract class WeightsFilter implements Filter {
   }
 
   filterResult(update: Update, ctx: Context, { round }: Task): void {
+    if (this.protects && this.kinds.length > 0 && !this.kinds.includes(update.kind)) {
+      if (isEmpty(update.weights)) return;
+      return ctx.log.warn(
+        `${this.constructor.name} has no effect on this update, so it is not private: it is ` +
+          `${update.kind}, and data_kinds has only ${this.kinds}.`,
+      );
+    }
     if (!this.#takes(update, update.kind)) return;
     const { weights, meta, steps, site } = update;
     this.change({ weights, meta, steps: steps || 1, round, stream: `from ${site}` }, ctx);

@@ -8,8 +8,8 @@ import { type Program, unpack } from "../../training/program.ts";
 import { loadRuntime } from "../../training/runtime/runtime.ts";
 import type { SharedTraining } from "../executors/onnx_trainer.ts";
 
-/** An accuracy within a standard error of guessing counts as guessing, up to this margin. */
-const MOST_MARGIN = 0.02;
+/** An accuracy within two standard errors of guessing counts as guessing, up to this margin. */
+const MOST_MARGIN = 0.03;
 
 export function isOnnxTrainer(executor: Part | undefined): executor is Part {
   return executor?.module === "components/executors/onnx_trainer.ts";
@@ -74,7 +74,7 @@ function majorityShare({ y }: Samples): number {
 export function chanceNotice(accuracy: number, { test }: FederatedData): string | undefined {
   const share = majorityShare(test);
   const error = Math.sqrt(share * (1 - share) / test.y.data.length);
-  if (accuracy > share + Math.min(error, MOST_MARGIN)) return undefined;
+  if (accuracy > share + Math.min(2 * error, MOST_MARGIN)) return undefined;
   return `The test accuracy, ${accuracy.toFixed(3)}, is no better than always guessing one class ` +
     `(${share.toFixed(3)}). Likely causes: lr is too high or too low, the features are not ` +
     "scaled, the label is the wrong column, the rounds are too few, or noise or attackers " +

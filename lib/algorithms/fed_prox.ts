@@ -26,7 +26,7 @@ export class FedProx extends FedAvg {
     if (event !== "END_RUN" || ctx.wasRead(MU) !== false) return;
     const reason = `no client read ${MU}, so the run was FedAvg`;
     this.#unused?.(this, "algorithm", reason);
-    this.#unused?.(this, "mu", reason);
+    this.#unused?.(this, "mu", reason, "notice");
   }
 
   taskMeta(): PlainData {

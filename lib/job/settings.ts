@@ -25,6 +25,7 @@ const HOUSEKEEPING = new RegExp(
 const SYNONYMS: Record<string, string> = {
   deadline: "train_timeout",
   clients_per_round: "num_clients",
+  mu: "fedprox_mu",
 };
 
 /** Values that ask for nothing, so that nobody is misled if they are not used. */

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { join } from "node:path";
 import { createRandom, sample } from "../../lib/core/random.ts";
 import { planJob } from "../../lib/job/plan.ts";
-import { change, covey, scatterAndGather, toyJob } from "../experiments/support.ts";
+import { change, covey, fedAvg, scatterAndGather, toyJob } from "../experiments/support.ts";
 import { covey as command, readJson, ROOT, scratch, writeTree } from "../support/covey.ts";
 import { DIGITS, HELLO, refused, run } from "../support/jobs.ts";
 
@@ -181,6 +181,10 @@ Deno.test("an argument that is written in place is named by its place", async ()
   const [notice, ...rest] = await noticesOf(toyJob({ rounds: { mu: 0.5, beta1: 0.9 } }));
   assert.match(notice, /^job.server: workflows\[0\].args.mu has no effect: it is for fedprox/);
   assert.deepEqual(rest, []);
+  assert.match(
+    (await noticesOf(toyJob(fedAvg(null, { patience: 2 }))))[0],
+    /patience has no effect/,
+  );
   const exported = scatterAndGather(covey("Aggregator", {}), { task_check_period: 1 });
   assert.deepEqual(await noticesOf(toyJob(exported)), []);
 });

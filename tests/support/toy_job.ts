@@ -18,7 +18,7 @@ export class Trainer {
   }
 }`;
 
-/** Each client's `score` is `scale × (round + 1) + seed`, in rounds 0 to 2. `tag` has no effect. */
+/** Each client's `score` is `scale × (round + 1) + seed`, in rounds 0 to 2. It ignores its `tag`. */
 export function toyJob() {
   return writeTree({
     "config/config_fed_server.json": {
@@ -36,7 +36,10 @@ export function toyJob() {
       trap: "",
       executors: [{
         tasks: ["train"],
-        executor: { path: "trainer.Trainer", args: { scale: "{scale}", trap: "{trap}" } },
+        executor: {
+          path: "trainer.Trainer",
+          args: { scale: "{scale}", trap: "{trap}", tag: "{tag}" },
+        },
       }],
     },
     "custom/trainer.js": TRAINER,

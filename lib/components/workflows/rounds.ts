@@ -35,8 +35,8 @@ export class Rounds implements ScheduledWorkflow {
   readonly #kind: AggregateKind;
   #able: readonly string[] = [];
   #unused!: PrepareEngine["unused"];
-  /** The rounds in which every client replied in time. */
-  #fullRounds = 0;
+  /** What has happened since the run began or was resumed. */
+  readonly #seen = { rounds: 0, endedByDeadline: false, endedByQuorum: false };
 
   constructor(private readonly args: Args) {
     this.#kind = new AggregateKind(args.aggregator);
@@ -85,7 +85,7 @@ export class Rounds implements ScheduledWorkflow {
       if (verdict?.stop) return "stop";
     });
 
-    if (this.#fullRounds > 0 && this.#fullRounds === this.args.numRounds) this.#declareWaits();
+    this.#declareWaits();
     ctx.weights = early?.best(ctx)?.weights ?? ctx.weights;
     delete ctx.state.earlyStopping;
     delete ctx.state.metricPolicy;
@@ -93,10 +93,12 @@ export class Rounds implements ScheduledWorkflow {
   }
 
   #declareWaits(): void {
-    const reason = "every client replied in time, in every round";
-    this.#unused(this, "deadline", reason);
+    const { rounds, endedByDeadline, endedByQuorum } = this.#seen;
+    if (rounds === 0 || rounds !== this.args.numRounds) return;
+    if (!endedByDeadline) this.#unused(this, "deadline", "every round ended before it");
     // With `ignoreErrors` at null, `minReplies` also says how many clients may fail.
-    if (this.args.ignoreErrors === null) return;
+    if (endedByQuorum || this.args.ignoreErrors === null) return;
+    const reason = "no round ended early because of min_clients";
     this.#unused(this, "min_clients", reason);
     this.#unused(this, "wait_time_after_min_received", reason);
   }
@@ -116,6 +118,7 @@ export class Rounds implements ScheduledWorkflow {
     const { task, aggregator, algorithm, minReplies, waitAfterMin, timeout, ignoreErrors } =
       this.args;
     const meta = algorithm.taskMeta?.(ctx);
+    const start = ctx.now;
     const { late, dropped } = await ctx.broadcast({
       name: task,
       meta,
@@ -133,7 +136,11 @@ export class Rounds implements ScheduledWorkflow {
       if (algorithm.observe) await algorithm.observe(update, ctx);
       early?.observe(update);
     });
-    if (late.length + dropped.length === 0) this.#fullRounds++;
+    this.#seen.rounds++;
+    if (late.length + dropped.length > 0) {
+      this.#seen[timeout && ctx.now >= start + timeout ? "endedByDeadline" : "endedByQuorum"] =
+        true;
+    }
     if (late.length > 0 && meta?.scaffold_c_global) {
       ctx.log.warn(
         `Round ${ctx.round}: ${

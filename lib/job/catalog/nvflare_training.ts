@@ -114,6 +114,12 @@ function fedAvgPersistor(tools: Tools, a: FedAvgArguments, torch: boolean): Part
 function fedAvgRounds(tools: Tools, a: FedAvgArguments, torch: boolean): Part {
   const [, metric, comparison, target] = STOP_CONDITION.exec(a.stop_cond ?? "") ?? [];
   const siteWeights = a.aggregation_weights ?? {};
+  if (!metric) tools.unused("patience", "it needs stop_cond");
+  if (a.aggregator) {
+    const reason = "it is for the built-in mean, and the workflow has an aggregator";
+    tools.unused("exclude_vars", reason);
+    if (!metric && Object.keys(siteWeights).length > 0) tools.unused("aggregation_weights", reason);
+  }
   return part<typeof Rounds>("components/workflows/rounds.ts", "Rounds", {
     task: a.task_name,
     numRounds: a.num_rounds,

@@ -83,6 +83,8 @@ Deno.test("SIGHUP interrupts a run and a sweep, but not under nohup", async () =
   assert.deepEqual([code, readJson(workspace, "result.json").status], [130, "interrupted"]);
   assert.match(stdout, /--resume/);
   assert.equal((await hangUp('exec "$@"', "sweep", waits)).code, 130);
+  const stuck = await hangUp('exec "$@"', "simulate", "await pause(1500); begin(); for (;;)");
+  assert.deepEqual([stuck.code, /--resume/.test(stuck.stderr)], [130, true]);
   const kept = await hangUp(
     'exec nohup "$@"',
     "simulate",
@@ -146,4 +148,26 @@ Deno.test("names that Windows keeps for itself are refused there", () => {
     checkNames([name], "-c", "linux");
   }
   checkNames(["console", "com10", "my.con", "null"], "-c", "windows");
+});
+
+Deno.test("a checkpoint is flushed with its records, before and after it gets its name", async () => {
+  const workspace = scratch();
+  const [folder, { syncSync }] = [join(workspace, ".covey/checkpoints"), Deno.FsFile.prototype];
+  const flushed = [];
+  Deno.FsFile.prototype.syncSync = function () {
+    flushed.push([this.statSync().ino, existsSync(join(folder, "1.ckpt"))]);
+    syncSync.call(this);
+  };
+  try {
+    await run(HELLO, { workspace, inline: true, set: { rounds: 1 } });
+  } finally {
+    Deno.FsFile.prototype.syncSync = syncSync;
+  }
+  const inode = (...path) => Deno.statSync(join(...path)).ino;
+  assert.deepEqual(flushed, [
+    [inode(workspace, "metrics.jsonl"), false],
+    [inode(workspace, "rounds.jsonl"), false],
+    [inode(folder, "1.ckpt"), false],
+    [inode(folder), true],
+  ]);
 });

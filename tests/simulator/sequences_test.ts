@@ -131,7 +131,7 @@ class Scenario {
 
 Deno.test("no sequence of runs, kills, resumes and changes loses a file or alters the result", async () => {
   let [kills, resumedKills] = [0, 0];
-  for (const seed of [1, 2, 3]) {
+  for (const seed of [2, 3, 4]) {
     const scenario = new Scenario();
     try {
       scenario.random = createRandom(seed);

@@ -61,7 +61,7 @@ async function show(
   const { status } = ending.record;
   if (status === "failed") printError(messageOf(ending.error));
   display.summarize(ending);
-  if (status === "interrupted") display.print(advice);
+  if (status === "interrupted" && ending.resumable) display.print(advice);
   return ending;
 }
 
@@ -86,7 +86,8 @@ async function simulateCommand(
         last = await show(run, logConfig ?? ownLogConfig, json, advice),
     });
     if (signal.aborted && last?.record.status !== "interrupted") {
-      say(last ? `Interrupted. ${advice}` : "Interrupted before the run began.");
+      if (!last) say("Interrupted before the run began.");
+      else say(last.resumable ? `Interrupted. ${advice}` : "Interrupted.");
     }
     return status;
   }

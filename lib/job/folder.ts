@@ -27,9 +27,15 @@ export interface JobSource {
 
 type Overrides = Record<string, unknown>;
 
+/** NVFlare also takes `{ "targets": [...] }` and `{ "sites": [...] }`, alone or within a list. */
+function sitesIn(value: unknown): unknown {
+  if (Array.isArray(value)) return value.flatMap(sitesIn);
+  return isRecord(value) ? value.targets ?? value.sites ?? value : value;
+}
+
 const META = z.looseObject({
   name: z.unknown().optional(),
-  deploy_map: z.record(z.string(), z.array(z.string().min(1))),
+  deploy_map: z.record(z.string(), z.preprocess(sitesIn, z.array(z.string().min(1)))),
   min_clients: z.coerce.number().int().min(1).max(1_000_000).nullish(),
   mandatory_clients: z.array(z.string()).nullish(),
   resource_spec: z.record(z.string(), z.looseObject({})).nullish(),

@@ -34,6 +34,8 @@ export interface Ending {
   /** Absolute. */
   workspace: string;
   weights: Weights;
+  /** Whether `--resume` could go on with it. */
+  resumable: boolean;
   /** Why the run did not finish. */
   error?: unknown;
 }
@@ -92,9 +94,10 @@ class Run {
     workspace.begin({ askedToResume, resumedRounds: resume?.journal.totals.rounds, isInput });
     if (resume) {
       log.warn(`Resuming after round ${resume.round}.`);
-      if (plan.runsScripts) {
+      if (plan.runsScripts || plan.pythonClasses) {
         log.warn(
-          "Python clients start afresh: what they kept in Python's memory is lost, so the " +
+          `Python ${plan.runsScripts ? "clients" : "classes"} start afresh: ` +
+            "what they kept in Python's memory is lost, so the " +
             "model may differ from that of a run without a break.",
         );
       }
@@ -147,7 +150,8 @@ class Run {
     await attempt(() =>
       logWriter.close({ time: Date.now(), site: "server", source, level, message })
     );
-    const ending = { record, workspace: root, weights: server.weights };
+    const resumable = !plan.pythonClasses?.notResumable;
+    const ending = { record, workspace: root, weights: server.weights, resumable };
     const writeRecord = (): void =>
       writeAtomic(workspace.path(ENTRIES.result), `${JSON.stringify(record, null, 2)}\n`);
     /** A run whose results could not all be written has failed. */

@@ -18,6 +18,9 @@ from _covey.host.errors import catcher_of, describe, is_nvflares
 
 # NVFlare begins its messages with the site and the run, and so does Covey's log.
 _CONTEXT = re.compile(r"^\[identity=[^\]]*\]:? ?(- )?")
+# NVFlare warns of defaults that nearly every job keeps, and of tuning that needs its network.
+_ROUTINE = re.compile(r"Aggregation_weight missing for|enable_tensor_disk_offload=True but")
+_MOST_REMEMBERED = 1000
 
 
 @dataclass
@@ -33,6 +36,7 @@ class Logs(logging.Handler):
         self._calls = calls
         self._owner = os.getpid()
         self._swallowed: list[Swallowed] = []
+        self._warned: set[str] = set()
         self._taking = threading.Lock()
         logging.basicConfig(level=logging.INFO, handlers=[self], format="%(message)s", force=True)
 
@@ -48,7 +52,17 @@ class Logs(logging.Handler):
             return
         levels = ((logging.ERROR, "error"), (logging.WARNING, "warn"), (logging.INFO, "info"))
         level = next((name for least, name in levels if record.levelno >= least), "debug")
+        if level == "warn" and not self._is_news(message):
+            level = "info"
         self._calls.tell("log", level=level, message=message)
+
+    def _is_news(self, warning: str) -> bool:
+        """Warnings reach the console, where one that comes with every task is shown once."""
+        if warning in self._warned or _ROUTINE.search(warning):
+            return False
+        if len(self._warned) < _MOST_REMEMBERED:
+            self._warned.add(warning)
+        return True
 
     @staticmethod
     def _is_swallowed(error: BaseException) -> bool:

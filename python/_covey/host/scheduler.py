@@ -276,7 +276,7 @@ class Scheduler(WFCommServer):
             self._end_stuck_tasks()
             return
         self._clock.now = max(moment, self._clock.now) + _TICK
-        self._calls.call("advanceClock", to=moment)
+        self._calls.call("advanceClock", to=round(moment, 6))
         for site in [site for site, pending in self._pending.items() if pending.arrival <= moment]:
             self._submit(site)
 

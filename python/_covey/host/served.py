@@ -26,6 +26,7 @@ class ServedSite(Site):
     def __init__(self, calls: Calls) -> None:
         super().__init__(calls)
         self._num_rounds = 0
+        self._follows_python_workflow = False
         # The global model as the persistor has loaded it, whose types and meta it expects back.
         self._loaded: Any = {}
 
@@ -37,8 +38,10 @@ class ServedSite(Site):
         if seed is not None:
             seeds.reseed(seed)
         fl_ctx = self.engine.new_context()
-        fl_ctx.set_prop(AppConstants.CURRENT_ROUND, number, private=True, sticky=True)
-        fl_ctx.set_prop(AppConstants.NUM_ROUNDS, self._num_rounds, private=True, sticky=False)
+        # A Python workflow sets these by itself, and perhaps as public ones.
+        if not self._follows_python_workflow:
+            fl_ctx.set_prop(AppConstants.CURRENT_ROUND, number, private=True, sticky=True)
+            fl_ctx.set_prop(AppConstants.NUM_ROUNDS, self._num_rounds, private=True, sticky=False)
         if model is not None:
             fl_ctx.set_prop(
                 AppConstants.GLOBAL_MODEL, self._learnable(model), private=True, sticky=True
@@ -58,6 +61,7 @@ class ServedSite(Site):
 
     def event(self, event: str, round: int, numRounds: int, model: Any, update: Any) -> None:
         self._num_rounds = numRounds
+        self._follows_python_workflow &= event != "ROUND_STARTED"
         fl_ctx = self._context(round, model=model)
         if update is not None:
             result = self._result(update, round, fl_ctx)
@@ -132,7 +136,8 @@ class ServedSite(Site):
         filtered = shareables.to_task(
             "", self._filter(key, task["name"], FilterKey.OUT, data, fl_ctx)
         )
-        return {"weights": filtered["weights"], "meta": filtered["meta"]}
+        others = to_weights(filtered["meta"].pop(shareables.OTHER_PARAMS, {}))
+        return {"weights": {**filtered["weights"], **others}, "meta": filtered["meta"]}
 
     def filter_result(self, key: str, round: int, seed: int, update: Any, name: str) -> Any:
         fl_ctx = self._context(round, seed)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import time
 from types import SimpleNamespace
 from typing import Any
@@ -93,6 +94,7 @@ class Host(ServedSite):
         """Gives the final model, if it is one of tensors."""
         workflow_id = next(it["id"] for it in self.config["components"] if it["key"] == key)
         self.clock.now = now
+        self._follows_python_workflow = True
         self.rounds = Rounds(self.calls, self._watched_model)
         self.scheduler = self._schedulers[key]
         self.runner.config.workflows = [SimpleNamespace(id=workflow_id, controller=self.built[key])]
@@ -167,7 +169,7 @@ class Host(ServedSite):
 
     def _announce_results(self) -> None:
         written = changed_files(self._run_dir, self._files_at_start)
-        best = [path for path in written if "best" in path.rpartition("/")[2].lower()]
+        best = [path for path in written if os.path.basename(path).startswith("best")]
         scores = [path for path in written if path.endswith("cross_val_results.json")]
         others = (
             [] if self._has_model_file else [path for path in written if path.endswith(".json")]

@@ -22,6 +22,8 @@ from nvflare.app_common.app_constant import AppConstants
 
 # The size on the simulated network, if one of Covey's filters has declared one.
 BYTES_HEADER = "covey_bytes"
+# In a meta: the params that are no arrays, such as a kernel's name. Scripts know this key too.
+OTHER_PARAMS = "other_params"
 # Entries of a task's meta that NVFlare carries as headers.
 _HEADERS = (AppConstants.SUBMIT_MODEL_NAME, AppConstants.MODEL_OWNER, AppConstants.VALIDATE_TYPE)
 _WEIGHT_KINDS = (DataKind.WEIGHTS, DataKind.WEIGHT_DIFF)
@@ -128,7 +130,13 @@ def round_of(shareable: Any) -> tuple[int | None, int]:
 
 
 def to_task(name: str, shareable: Any) -> dict[str, Any]:
-    weights, meta = _content(shareable)
+    dxo = dxo_in(shareable)
+    if dxo is not None and dxo.data_kind in _WEIGHT_KINDS:
+        weights = arrays_in(dxo.data)
+        others = {key: value for key, value in dxo.data.items() if key not in weights}
+        meta = {**_plain(dxo.meta), OTHER_PARAMS: others}
+    else:
+        weights, meta = _content(shareable)
     meta.update({key: it for key in _HEADERS if (it := shareable.get_header(key)) is not None})
     number, count = round_of(shareable)
     return {
@@ -175,13 +183,12 @@ def from_update(update: dict[str, Any], task: Any = None) -> Any:
     """`task` is the Shareable that the update answers."""
     meta = {**update["meta"], MetaKey.NUM_STEPS_CURRENT_ROUND: update["steps"]}
     stops = meta.pop("early_termination", False) is True
-    if update["weights"] or not update["metrics"]:
+    data = {**update["weights"], **meta.pop(OTHER_PARAMS, {})}
+    if data or not update["metrics"]:
         if update["metrics"]:
             meta.setdefault(MetaKey.INITIAL_METRICS, update["metrics"])
         sent = getattr(task and dxo_in(task), "data", None)
-        result = DXO(
-            getattr(DataKind, update["kind"]), like(update["weights"], sent), meta
-        ).to_shareable()
+        result = DXO(getattr(DataKind, update["kind"]), like(data, sent), meta).to_shareable()
     else:
         result = DXO(DataKind.METRICS, update["metrics"], meta).to_shareable()
     if stops:
@@ -196,10 +203,11 @@ def with_changes(shareable: Any, changed: dict[str, Any]) -> Any:
     copy, dxo = make_copy(shareable), dxo_in(shareable)
     if dxo is not None and dxo.data_kind in _WEIGHT_KINDS:
         meta = {**dxo.meta, **changed["meta"]}
+        data = {**changed["weights"], **meta.pop(OTHER_PARAMS, {})}
         if "steps" in changed:
             meta[MetaKey.NUM_STEPS_CURRENT_ROUND] = changed["steps"]
         kind = getattr(DataKind, changed.get("kind", ""), dxo.data_kind)
-        DXO(kind, like(changed["weights"], dxo.data), meta).update_shareable(copy)
+        DXO(kind, like(data, dxo.data), meta).update_shareable(copy)
     copy.set_header(BYTES_HEADER, changed.get("bytes"))
     return copy
 

@@ -201,6 +201,8 @@ def main() -> None:
     problems: dict[str, str] = {}
     for script in order["scripts"]:
         check = ImportCheck([os.path.dirname(os.path.realpath(script)), *order["folders"]])
+        # Python imports this one by itself, and it may change the path.
+        check.require("sitecustomize", [], script, sure=False)
         check.read(script, script=True)
         problems.update(check.problems)
     check = ImportCheck(order["folders"])

@@ -89,13 +89,13 @@ def _borrow_missing_names(module: ModuleType, installed: ModuleSpec) -> None:
 
 
 def spec_for(name: str) -> ModuleSpec:
-    spec, *others = sources_of(name) or [None]
-    if spec is None:
+    if not (sources := sources_of(name)):
         raise ModuleNotFoundError(explain_missing(f"module '{name}'"), name=name)
+    spec, *others = sources
     if spec.submodule_search_locations is not None:
         roots = filter(None, (ROOT, installation()))
         folders = (os.path.join(root, *name.split(".")) for root in roots)
         spec.submodule_search_locations = list(filter(os.path.isdir, folders))
-    for installed in filter(None, others):
+    for installed in others:
         after_loading(spec, functools.partial(_borrow_missing_names, installed=installed))
     return spec

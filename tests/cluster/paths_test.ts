@@ -22,6 +22,45 @@ Deno.test("a path is replaced only as a whole, and the longest wins", () => {
   assert.equal(map.reversed().text("/w/$&/y"), "/a/app/ws/y");
 });
 
+const fromWindows = new PathMap([
+  ["C:\\My Jobs\\app", "/w/0/app"],
+  ["file:///C:/My%20Jobs/app", "file:///w/0/app"],
+  ["\\\\nas\\data", "/w/1/data"],
+]);
+
+Deno.test("a Windows path gets Linux's separators, however it is spelled", () => {
+  const r = String.raw;
+  for (
+    const [given, expected] of [
+      [r`C:\My Jobs\app\raw data\{SITE_NAME}\x.csv`, "/w/0/app/raw data/{SITE_NAME}/x.csv"],
+      [r`c:/My Jobs\app/a\b`, "/w/0/app/a/b"],
+      [r`\\nas\data\é\b`, "/w/1/data/é/b"],
+      [r`-i C:\My Jobs\app\a\b -o C:\My Jobs\app\c`, "-i /w/0/app/a/b -o /w/0/app/c"],
+      [r`"C:\My Jobs\app\a" matches \d`, r`"/w/0/app/a" matches \d`],
+      ["file:///C:/My%20Jobs/app/custom/a.ts", "file:///w/0/app/custom/a.ts"],
+      [r`C:\My Jobs\app2\a`, r`C:\My Jobs\app2\a`],
+    ]
+  ) {
+    assert.equal(fromWindows.text(given), expected);
+    assert.equal(decodePlain(fromWindows.encoded(encodePlain(given, ""))), expected);
+  }
+  assert.equal(
+    fromWindows.reversed().text("Read /w/0/app/a/b in 3/4 s"),
+    r`Read C:\My Jobs\app\a\b in 3/4 s`,
+  );
+});
+
+Deno.test("a path in a client's state survives the trip to Windows and back", () => {
+  const name = fc.string({ unit: fc.constantFrom("a", " ", ".", "é", "$&"), minLength: 1 });
+  fc.assert(
+    fc.property(fc.array(name), (names) => {
+      const path = ["/w/0/app", ...names].join("/");
+      assert.equal(fromWindows.text(fromWindows.reversed().text(path)), path);
+    }),
+    { seed: 1, numRuns: 200 },
+  );
+});
+
 Deno.test("paths are replaced at any depth of encoded data", () => {
   const data = (path) => {
     const value = {

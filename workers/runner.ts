@@ -4,13 +4,14 @@ import { createInterface } from "node:readline";
 import { print, printError } from "../lib/cli/terminal.ts";
 import { messageOf } from "../lib/core/errors.ts";
 import { plural } from "../lib/core/log.ts";
+import { isGone } from "../lib/pools/cluster/broker_errors.ts";
 import { type Assignment, Runner } from "../lib/pools/cluster/runner.ts";
 import {
   type Instruction,
   KILLING_MS,
+  noteStartError,
   REPORTED_FAILURE,
 } from "../lib/pools/cluster/runner_process.ts";
-import { isGone } from "../lib/pools/cluster/streams.ts";
 
 const megabytes = (bytes: number): string => `${(bytes / 1e6).toFixed(1)} MB`;
 
@@ -40,7 +41,7 @@ async function open(assignment: Assignment): Promise<Runner> {
   run = assignment.run;
   const it = await Runner.open(assignment).catch((error) => {
     if (isGone(error)) Deno.exit(0);
-    printError(messageOf(error));
+    noteStartError(assignment.workFolder, messageOf(error));
     Deno.exit(1);
   });
   print(`Joined run ${run}.`);

@@ -16,6 +16,7 @@ export {
   AckPolicy,
   type Consumer,
   type ConsumerMessages,
+  DiscardPolicy,
   JetStreamApiCodes,
   JetStreamApiError,
   type JetStreamClient,
@@ -23,7 +24,9 @@ export {
   jetstreamManager,
   type JsMsg,
   RetentionPolicy,
+  type StreamConfig,
   type StreamInfo,
+  type StreamUpdateConfig,
 } from "npm:@nats-io/jetstream@3.4.0";
 export {
   Base64UrlPaddedCodec,

@@ -2,12 +2,14 @@
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { join } from "node:path";
-import { plainChunks } from "../../lib/formats/plain.ts";
+import { decodePlain, plainChunks } from "../../lib/formats/plain.ts";
 import { Broker } from "../../lib/pools/cluster/broker.ts";
+import { replaceStrings } from "../../lib/pools/cluster/paths.ts";
 import { MANIFEST, Names, PROTOCOL } from "../../lib/pools/cluster/protocol.ts";
 import { Store, taskNumberOf } from "../../lib/pools/cluster/store.ts";
 import { createRun, surveyRuns } from "../../lib/pools/cluster/streams.ts";
-import { HELLO } from "../support/jobs.ts";
+import { readJson, writeTree } from "../support/covey.ts";
+import { HELLO, serverConfig, writeJob } from "../support/jobs.ts";
 import { clusterTest, until } from "../support/nats.ts";
 import { begin, filesIn } from "./support.ts";
 
@@ -51,7 +53,7 @@ clusterTest("a worker writes nothing outside its folder for a run", async (clust
   const escaping = new Map([["../../escaped", { bytes: new Uint8Array(1) }]]);
   const setup = { apps: [], seed: 0, workspace: "/ws", logLevel: 20, taskTimeout: 0 };
   const failure = async ({ names, store }) => {
-    const message = await nextIn(broker, names.reports);
+    const message = await nextIn(broker, names.results);
     message.ack();
     return (await store.receive(message)).failure;
   };
@@ -105,8 +107,8 @@ clusterTest(
     };
     const written = new Map([["../../../escaped", { bytes: new Uint8Array(1) }]]);
     const done = { results: [{ seconds: 0, ms: 0 }], changes: [{ written, removed: [] }] };
-    await store.send(names.reports, number, report);
-    await store.send(names.reports, number, { ...report, done });
+    await store.send(names.results, number, report);
+    await store.send(names.results, number, { ...report, done });
 
     await assert.rejects(it.ended, /would leave its folder/);
     assert.ok(!existsSync(join(it.workspace, "../escaped")));
@@ -125,4 +127,42 @@ clusterTest("a task that the broker has lost ends the run", async (cluster) => {
   const [{ names }] = await surveyRuns(broker);
   (await nextIn(broker, names.tasks)).ack();
   await assert.rejects(it.ended, /has lost a task. Go on with --resume/);
+});
+
+clusterTest("a Linux worker reads the files that a Windows coordinator names", async (cluster) => {
+  await using broker = await connect(cluster);
+  const job = writeJob(
+    `export class Trainer {
+      constructor(args) { this.file = args.file; }
+      execute({ weights }, ctx) {
+        ctx.log("Read", Deno.readTextFileSync(this.file), this.file, ctx.runDir);
+        return { weights };
+      }
+    }`,
+    serverConfig({ num_rounds: 1 }),
+  );
+  const config = "config/config_fed_client.json";
+  const client = readJson(job, config);
+  client.executors[0].executor.args = { file: join(job, "my data/deep/x.txt") };
+  writeTree({ [config]: client, "my data/deep/x.txt": "seven" }, job);
+  const it = begin(cluster, job, { nClients: 1 });
+  await it.says(/Round 0 started/);
+
+  // Before any worker has seen the run, its paths become those that Windows would have sent.
+  const [{ names }] = await surveyRuns(broker);
+  const store = await Store.open(broker, names);
+  const manifest = replaceStrings(
+    decodePlain(await store.get(MANIFEST)),
+    (text) =>
+      text.replace(`file://${job}`, "file:///C:/My%20Job")
+        .replace(it.workspace, "/ws").replace(job, "/My Job")
+        .replace(/^\/.*/, (path) => `C:${path.replaceAll("/", "\\")}`),
+  );
+  await store.put(MANIFEST, plainChunks(manifest, ""));
+  cluster.worker();
+
+  await it.ended;
+  assert.deepEqual(it.messages("site-1"), [
+    String.raw`Read seven C:\My Job\my data/deep/x.txt C:\ws\site-1\simulate_job`,
+  ]);
 });

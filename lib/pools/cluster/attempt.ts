@@ -2,12 +2,12 @@ import type { LogEntry } from "../../core/log.ts";
 import type { JsMsg } from "../../deps/nats.ts";
 import type { ResultMessage } from "./protocol.ts";
 
-/** A task's log travels with its result, and so arrives once, unless the task lasts this long. */
+/** A task's log is sent with its result, and at this interval if the task takes longer. */
 const LOG_MS = 1000;
 
 /** A worker's work on one task message. */
 export class Attempt {
-  /** Whether its clients have run, so that only the result message remains. */
+  /** Whether its clients have run, so that only sending the result remains. */
   computed = false;
   readonly #id = crypto.randomUUID();
   #entries: LogEntry[] = [];
@@ -16,7 +16,7 @@ export class Attempt {
   #sent: Promise<unknown> = Promise.resolve();
 
   constructor(
-    /** The task message as it was delivered, which may have been more than once. */
+    /** Each delivery of the task message to this worker. */
     readonly messages: JsMsg[],
     private readonly send: (report: Omit<ResultMessage, "worker">) => Promise<unknown>,
   ) {}
@@ -27,7 +27,7 @@ export class Attempt {
     this.#timer ??= setTimeout(() => this.report().catch(() => {}), LOG_MS);
   };
 
-  /** Sends what is new in the log, with the ending if there is one. Result messages keep their order. */
+  /** Sends the new log entries, and the result or failure if given. Messages keep their order. */
   report(ending: Pick<ResultMessage, "done" | "failure"> = {}): Promise<unknown> {
     clearTimeout(this.#timer);
     this.#timer = undefined;

@@ -3,60 +3,57 @@ import { setTimeout as delay } from "node:timers/promises";
 import { InputError, messageOf, RunError } from "../../core/errors.ts";
 import {
   errors,
-  JetStreamApiError,
   type JetStreamClient,
   type JetStreamManager,
   jetstreamManager,
   type NatsConnection,
   setSha256Backend,
 } from "../../deps/nats.ts";
+import {
+  connectionError,
+  isGone,
+  isTemporary,
+  limitRemedy,
+  requestError,
+} from "./broker_errors.ts";
 import { connectionOptions } from "./credentials.ts";
-import { type NatsOptions, publicUrl, TOKEN_VARIABLE } from "./options.ts";
-import { connect } from "./transport.ts";
+import { type NatsOptions, publicUrl } from "./options.ts";
+import { addRequestDeadlines } from "./request_deadline.ts";
+import { connect, type Node, nodeOf } from "./transport.ts";
 
-/** How often the broker confirms a pull. One that it has forgotten is made again after two. */
-export const PULSE_MS = 1000;
+/** How often the broker confirms a pull. After two missed heartbeats, the client pulls again. */
+export const HEARTBEAT_MS = 1000;
+/** The subject on which the broker announces that a stream was created, changed or deleted. */
+export const STREAM_EVENTS = "$JS.EVENT.ADVISORY.STREAM.*.*";
+
 const CONNECTING_MS = 4000;
 const PROBING_MS = 1000;
 /** A request may wait behind many megabytes on a slow link. */
 const REQUEST_MS = 30_000;
-/** With waits that grow by 0.1 s, this many outlast an election in a cluster of brokers. */
-const TRIES = 20;
-/** JetStream's codes for "temporarily unavailable", and for having no room. */
-const [UNAVAILABLE, FULL] = [10008, [10002, 10023, 10027, 10028, 10047, 10077]];
-
-function isUnanswered(error: unknown): boolean {
-  if (error instanceof errors.RequestError) return error.isNoResponders();
-  if (error instanceof JetStreamApiError) return error.code === UNAVAILABLE;
-  // The client gives this name to any request that nobody answers.
-  return error instanceof errors.TimeoutError ||
-    (error instanceof Error && error.name === "JetStreamNotEnabled");
-}
-
-function refusal(address: string, error: unknown): InputError {
-  const reason = error ? messageOf(error) : "it closed the connection";
-  if (/auth/i.test(reason)) {
-    return new InputError(
-      `The NATS server at ${address} refused the credentials. ` +
-        `Check ${TOKEN_VARIABLE}, --nats-token, --nats-creds or the user in the URL.`,
-    );
-  }
-  // A server that turns a client's certificate down may hang up before its alert is read.
-  const remedy = /tls|cert|ssl|issuer|handshake|EPIPE|ECONNRESET|closed/i.test(reason)
-    ? "Check the URL's scheme, --nats-tls-ca, --nats-tls-cert and --nats-tls-key."
-    : 'Check the address, and that "nats-server -js" runs there.';
-  return new InputError(`Cannot connect to the NATS server at ${address}: ${reason}. ${remedy}`);
-}
+/** Long enough for a cluster of NATS servers to elect a leader. */
+export const ELECTION_MS = 20_000;
+/** A node that is starting may deny having a stream or consumer for this long. */
+const RECOVERY_MS = 8000;
+const LONGEST_PAUSE_MS = 500;
+/** Room in each message for its headers. */
+const HEADER_BYTES = 512;
 
 export class Broker {
   readonly js: JetStreamClient;
-  /** The most bytes to put in one message, with room to spare for headers. */
-  readonly messageBytes: number;
   /** Called when the connection is lost, and when the client has made it again. */
   onLink: (up: boolean) => void = () => {};
+  readonly #refused = Promise.withResolvers<Error>();
+  /**
+   * Resolves when a permission or a limit stops a message or a subscription. The client throws
+   * nothing for these, and whatever depends on them would wait for ever.
+   */
+  readonly refused: Promise<Error> = this.#refused.promise;
+  /** How long `retry` keeps trying. */
+  patienceMs = ELECTION_MS;
+  #refusal?: Error;
   /** Aborted when the connection is lost, and replaced when it is back. */
   #link = new AbortController();
-  #back = Promise.withResolvers<void>();
+  #reconnected = Promise.withResolvers<void>();
 
   private constructor(
     /** Free of secrets. */
@@ -65,12 +62,14 @@ export class Broker {
     readonly jsm: JetStreamManager,
   ) {
     this.js = jsm.jetstream();
-    this.messageBytes = Math.min(nc.info!.max_payload, 2 ** 20) - 512;
-    this.#follow();
+    this.#followStatus();
   }
 
-  /** Rejects with an `InputError` within seconds. Once connected, it reconnects for ever. */
-  static async connect(options: NatsOptions, name: string): Promise<Broker> {
+  /**
+   * Rejects with an `InputError` within seconds. Once connected, it reconnects for ever. `node` is
+   * tried before the servers of the URL.
+   */
+  static async connect(options: NatsOptions, name: string, node?: Node): Promise<Broker> {
     const address = publicUrl(options.url);
     setSha256Backend("native");
     const nc = await connect({
@@ -81,60 +80,112 @@ export class Broker {
       reconnectTimeWait: 250,
       pingInterval: REQUEST_MS / 2,
       noAsyncTraces: true,
-    }).catch((error) => Promise.reject(refusal(address, error)));
-    try {
-      await jetstreamManager(nc, { timeout: CONNECTING_MS });
-    } catch (error) {
-      await nc.close();
-      throw new InputError(
-        `The NATS server at ${address} offers no JetStream: ${messageOf(error)}. ` +
-          'Start it with "nats-server -js", and allow this user to use it.',
-      );
-    }
+    }, node).catch((error) => Promise.reject(connectionError(address, error)));
+    addRequestDeadlines(nc);
     const jsm = await jetstreamManager(nc, { timeout: REQUEST_MS, checkAPI: false });
     return new Broker(address, nc, jsm);
+  }
+
+  /** Rejects with an `InputError` if this user cannot run Covey on the server. */
+  async checkUsable(): Promise<void> {
+    const where = `The NATS server at ${this.address}`;
+    const ask = (): Promise<unknown> => this.jsm.getAccountInfo();
+    await (this.clustered ? this.retry(ask) : ask()).catch((error) => {
+      if (limitRemedy(error)) throw new InputError(this.explain(error).message);
+      throw new InputError(
+        `${where} offers no JetStream: ${messageOf(error.cause ?? error)}. ` +
+          'Start it with "nats-server -js", and allow this user to use it.' +
+          (this.clustered ? " Most nodes of its cluster must be running." : ""),
+      );
+    });
+    if (this.messageBytes >= HEADER_BYTES) return;
+    throw new InputError(`${where} has a max_payload below ${2 * HEADER_BYTES} bytes. Raise it.`);
   }
 
   get connected(): boolean {
     return !this.#link.signal.aborted;
   }
 
-  async #follow(): Promise<void> {
-    for await (const { type } of this.nc.status()) {
-      if (type === "disconnect" && this.connected) {
-        this.#back = Promise.withResolvers();
+  /** Whether the server is one node of several. */
+  get clustered(): boolean {
+    return !!this.nc.info?.cluster;
+  }
+
+  /** The server of the present connection. It may be one that the URL does not name. */
+  get node(): Node {
+    return nodeOf(this.nc);
+  }
+
+  /** The most bytes of content to put in one message. */
+  get messageBytes(): number {
+    return Math.min(this.nc.info?.max_payload ?? Infinity, 2 ** 20) - HEADER_BYTES;
+  }
+
+  async #followStatus(): Promise<void> {
+    for await (const status of this.nc.status()) {
+      if (status.type === "disconnect" && this.connected) {
+        this.#reconnected = Promise.withResolvers();
         this.#link.abort();
         this.onLink(false);
-      } else if (type === "reconnect") {
+      } else if (status.type === "reconnect") {
         this.#link = new AbortController();
-        this.#back.resolve();
+        this.#reconnected.resolve();
         this.onLink(true);
-      }
+      } else if (status.type === "error" && this.connected) this.#noteError(status.error);
     }
     this.#link.abort();
-    this.#back.resolve();
+    this.#reconnected.resolve();
+  }
+
+  #noteError(error: Error): void {
+    // A worker that may not hear of new streams finds them a second later.
+    if (this.#refusal || !limitRemedy(error) || error.message.includes(STREAM_EVENTS)) return;
+    this.#refusal = error;
+    this.#refused.resolve(this.explain(error));
+  }
+
+  /** Settles as `request` does, or rejects as soon as the connection is lost. */
+  async #whileConnected<T>(request: (signal: AbortSignal) => Promise<T>): Promise<T> {
+    const { signal } = this.#link;
+    const { promise, resolve, reject } = Promise.withResolvers<T>();
+    const onLoss = (): void => reject(new errors.TimeoutError());
+    signal.addEventListener("abort", onLoss);
+    try {
+      request(signal).then(resolve, (error) => signal.aborted ? onLoss() : reject(error));
+      return await promise;
+    } finally {
+      signal.removeEventListener("abort", onLoss);
+    }
   }
 
   /**
-   * Makes a request, and makes it again if a broker's restart swallowed it: so it must be harmless to
-   * repeat. Its signal is aborted when an attempt is given up.
+   * Makes a request, and repeats it while a server restarts or its cluster holds an election, so it
+   * must be harmless to repeat. Its signal is aborted if the connection is lost.
    */
-  async retry<T>(request: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    for (let tries = 1;;) {
-      if (!this.connected) await this.#back.promise;
-      if (this.nc.isClosed()) throw new errors.ClosedConnectionError();
-      const { signal } = this.#link;
-      const { promise, resolve, reject } = Promise.withResolvers<T>();
-      signal.addEventListener("abort", reject);
+  async retry<T>(
+    request: (signal: AbortSignal) => Promise<T>,
+    onFailure: () => void = () => {},
+  ): Promise<T> {
+    let failingSince: number | undefined;
+    let goneSince: number | undefined;
+    for (let tries = 1;; tries++) {
+      if (!this.connected && !this.#refusal) await this.#reconnected.promise;
+      if (this.#refusal) throw this.#refusal;
+      if (this.nc.isClosed()) throw await this.nc.closed() ?? new errors.ClosedConnectionError();
       try {
-        request(signal).then(resolve, reject);
-        return await promise;
+        return await this.#whileConnected(request);
       } catch (error) {
-        if (signal.aborted) continue;
-        if (!isUnanswered(error) || tries === TRIES) throw error;
-        await delay(100 * tries++, undefined, { signal }).catch(() => {});
-      } finally {
-        signal.removeEventListener("abort", reject);
+        const now = performance.now();
+        goneSince = isGone(error) ? goneSince ?? now : undefined;
+        const mayRecover = this.clustered && now - (goneSince ?? -Infinity) < RECOVERY_MS;
+        if (!isTemporary(error) && !mayRecover) throw error;
+        if (now - (failingSince ??= now) > this.patienceMs) {
+          const message = `JetStream on the NATS server at ${this.address} has been unavailable ` +
+            `for ${Math.round(this.patienceMs / 1000)} s: ${messageOf(error)}.`;
+          throw new RunError(message, { cause: error });
+        }
+        onFailure();
+        await delay(Math.min(50 * tries, LONGEST_PAUSE_MS));
       }
     }
   }
@@ -144,14 +195,15 @@ export class Broker {
     if (!this.nc.isClosed()) this.nc.publish(subject, text);
   }
 
-  /** Calls `hear` with the text of each message on a subject, and answers those that ask. */
-  listen(subject: string, hear: (text: string) => void = () => {}, queue?: string): void {
+  /** Calls `hear` with the text of each message on a subject. Those who ask get what it returns. */
+  listen(subject: string, hear: (text: string) => unknown = () => {}, queue?: string): void {
     this.nc.subscribe(subject, {
       queue,
       callback: (error, message) => {
         if (error) return;
-        hear(message.string());
-        message.respond();
+        Promise.resolve(hear(message.string())).then((answer) => {
+          if (!this.nc.isClosed()) message.respond(typeof answer === "string" ? answer : "");
+        });
       },
     });
   }
@@ -167,11 +219,6 @@ export class Broker {
 
   /** A failed request as the user should read it. */
   explain(error: unknown): Error {
-    if (error instanceof InputError || error instanceof RunError) return error;
-    const remedy = error instanceof JetStreamApiError && FULL.includes(error.code)
-      ? " Give JetStream more storage, or use fewer workers."
-      : "";
-    const message = `The NATS server at ${this.address} failed: ${messageOf(error)}.${remedy}`;
-    return new RunError(message, { cause: error });
+    return requestError(this.address, error);
   }
 }

@@ -1,8 +1,13 @@
-/** The coordinator's watch on the broker: it keeps the run alive, and counts the workers' threads. */
+/**
+ * The coordinator checks the broker four times a second. That keeps the run from expiring, notices
+ * outages and recovers from them, and counts the workers' threads.
+ */
 import { RunError } from "../../core/errors.ts";
-import type { Broker } from "./broker.ts";
-import type { Label, Names } from "./protocol.ts";
-import { hasExpired, isGone, prolongRun, renewConsumers } from "./streams.ts";
+import { type Broker, ELECTION_MS } from "./broker.ts";
+import { isGone } from "./broker_errors.ts";
+import type { Names, RunLabel } from "./protocol.ts";
+import type { StreamLimits } from "./stream_limits.ts";
+import { hasExpired, renewConsumers } from "./streams.ts";
 
 const CHECK_MS = 250;
 /** A worker takes a moment to join a run, which is no reason for a warning. */
@@ -11,7 +16,7 @@ const CHECKS_BEFORE_WARNING = 8;
 const FIRST_CAPACITY = 8;
 
 export interface MonitoredRun {
-  /** The number of the oldest task message that the broker has taken, and that has no answer yet. */
+  /** The number of the oldest task message that is on the broker and has no result yet. */
   awaited(): number | undefined;
   /** The queues have new consumers. */
   renewed(): Promise<void>;
@@ -21,74 +26,97 @@ export interface MonitoredRun {
   fail(error: unknown): void;
 }
 
+/**
+ * How long an outage may last: half of the run's time to expiry, and a little more for the server to
+ * recover. The run is prolonged in each eighth of that time, so it cannot expire meanwhile.
+ */
+export function longestOutageMs(expireMs: number): number {
+  return expireMs / 2 + Math.min(expireMs / 4, ELECTION_MS);
+}
+
 export class BrokerMonitor {
   /** How many tasks the workers hold or are asking for. */
   capacity = FIRST_CAPACITY;
-  readonly #born = performance.now();
-  #prolonged = -Infinity;
-  /** The server's id, which is new after a restart. */
-  #server?: string;
+  readonly #createdAt = performance.now();
+  #prolongedAt = -Infinity;
   #lastSlots = 0;
   #emptyChecks = 0;
   #awaited?: number;
   #idleChecks = 0;
   #timer?: ReturnType<typeof setTimeout>;
-  #outage?: ReturnType<typeof setTimeout>;
+  /** Set during an outage. It ends the run. */
+  #outageTimer?: ReturnType<typeof setTimeout>;
   #stopped = false;
 
   /** Make it just before the run's streams, whose age it must know. */
   constructor(
     private readonly broker: Broker,
     private readonly names: Names,
-    private readonly label: Label,
-    private readonly expireMs: number,
+    private readonly label: Required<RunLabel>,
+    private readonly limits: StreamLimits,
     private readonly run: MonitoredRun,
   ) {
-    this.#server = broker.nc.info?.server_id;
-    broker.onLink = (up) => this.#onLink(up);
+    broker.onLink = (up) => up || this.#beginOutage();
   }
 
-  /** The run is prolonged in each quarter of its time, so half of it is sure to be left. */
-  #onLink(up: boolean): void {
-    const { broker: { address }, run, expireMs } = this;
-    clearTimeout(this.#outage);
-    if (this.#stopped) return;
-    if (up) return run.warn(`The NATS server at ${address} is back.`);
+  #beginOutage(): void {
+    if (this.#stopped || this.#outageTimer !== undefined) return;
+    const { broker, run, label: { expireMs } } = this;
+    const what = `${broker.clustered ? "a node of " : ""}the NATS server at ${broker.address}`;
     const seconds = expireMs / 2000;
-    run.warn(`Lost the NATS server at ${address}. Waiting up to ${seconds} s for it.`);
-    const message = `The NATS server at ${address} has been gone for ${seconds} s. ` +
+    run.warn(`Lost ${what}. Waiting up to ${seconds} s for it.`);
+    const message = `The run has failed, since ${what} has been gone for ${seconds} s. ` +
       "Start it, and go on with --resume.";
-    this.#outage = setTimeout(() => run.fail(new RunError(message)), expireMs / 2);
+    this.#outageTimer = setTimeout(
+      () => run.fail(new RunError(message)),
+      longestOutageMs(expireMs),
+    );
+  }
+
+  async #endOutage(signal: AbortSignal): Promise<void> {
+    const { broker, names, run } = this;
+    await this.prolong();
+    await renewConsumers(broker, names, this.label, signal);
+    await run.renewed();
+    signal.throwIfAborted();
+    clearTimeout(this.#outageTimer);
+    this.#outageTimer = undefined;
+    this.#emptyChecks = this.#idleChecks = 0;
+    run.warn(`The NATS server at ${broker.address} is back.`);
   }
 
   /** Workers hear of this from the broker, and take it as the moment to look for new runs. */
   async prolong(): Promise<void> {
-    const { broker, names } = this;
-    if (hasExpired(await broker.jsm.streams.info(names.store))) throw this.#lost();
+    const store = await this.broker.jsm.streams.info(this.names.store);
+    // A node that has lost its storage makes its streams again, empty.
+    if (hasExpired(store) || store.state.last_seq === 0) throw this.#runLost();
     const now = performance.now();
-    await prolongRun(broker, names, now - this.#born + this.expireMs);
-    this.#prolonged = now;
+    await this.limits.prolong(now - this.#createdAt + this.label.expireMs);
+    this.#prolongedAt = now;
   }
 
-  #lost(): RunError {
+  #runLost(): RunError {
     return new RunError(
       `The NATS server at ${this.broker.address} no longer has this run: it lost its storage, ` +
-        `or heard nothing from here for ${this.expireMs / 1000} s. Go on with --resume.`,
+        `or heard nothing from here for ${this.label.expireMs / 1000} s. Go on with --resume.`,
     );
   }
 
-  async #check(): Promise<void> {
+  /** `signal` is aborted if the connection is lost, and another check then takes over. */
+  async #check(signal: AbortSignal): Promise<void> {
     const { broker, names, run } = this;
-    if (performance.now() - this.#prolonged > this.expireMs / 4) await this.prolong();
-    const server = broker.nc.info?.server_id;
-    if (server !== this.#server) {
-      await renewConsumers(broker, names, this.label);
-      await run.renewed();
-      this.#server = server;
+    if (this.#stopped) return;
+    if (this.#outageTimer !== undefined) await this.#endOutage(signal);
+    else if (performance.now() - this.#prolongedAt > this.label.expireMs / 8) await this.prolong();
+    if (broker.clustered) {
+      // Each stream may be on another node, and these requests fail while that one is stopped.
+      await broker.jsm.streams.info(names.store);
+      await broker.jsm.consumers.info(names.results, names.results);
     }
     const info = await broker.jsm.consumers.info(names.tasks, names.tasks);
     const slots = info.num_waiting + info.num_ack_pending;
-    // A thread between two tasks is in neither count. Add 1, so that a task is already queued when a thread finishes.
+    // A thread between two tasks is in neither count, so the last check's count is used too.
+    // Add 1, so that a task is already queued when a thread finishes.
     if (slots > 0) this.capacity = Math.max(slots, this.#lastSlots) + 1;
     this.#lastSlots = slots;
     // The tasks of a worker that has died stay pending, so that count proves nothing.
@@ -101,11 +129,11 @@ export class BrokerMonitor {
     await this.#checkNoneLost(info.num_pending + info.num_ack_pending);
   }
 
-  /** A task message is in one queue or its result message in the other, unless the broker has lost a write. */
-  async #checkNoneLost(taskMessages: number): Promise<void> {
+  /** While a task is awaited, one of the queues holds it or its result, unless a write was lost. */
+  async #checkNoneLost(queuedTasks: number): Promise<void> {
     const awaited = this.run.awaited();
-    const empty = taskMessages === 0 && awaited !== undefined && awaited === this.#awaited &&
-      (await this.broker.jsm.streams.info(this.names.reports)).state.messages === 0;
+    const empty = queuedTasks === 0 && awaited !== undefined && awaited === this.#awaited &&
+      (await this.broker.jsm.streams.info(this.names.results)).state.messages === 0;
     this.#awaited = awaited;
     this.#emptyChecks = empty ? this.#emptyChecks + 1 : 0;
     if (this.#emptyChecks < CHECKS_BEFORE_WARNING) return;
@@ -114,19 +142,19 @@ export class BrokerMonitor {
     );
   }
 
-  /** Looks now, and then again and again. */
+  /** Checks now, and then at intervals until `stop`. */
   async watch(): Promise<void> {
     try {
-      await this.broker.retry(() => this.#check());
+      await this.broker.retry((signal) => this.#check(signal), () => this.#beginOutage());
       if (!this.#stopped) this.#timer = setTimeout(() => this.watch(), CHECK_MS);
     } catch (error) {
-      this.run.fail(isGone(error) ? this.#lost() : error);
+      this.run.fail(isGone(error) ? this.#runLost() : error);
     }
   }
 
   stop(): void {
     this.#stopped = true;
     clearTimeout(this.#timer);
-    clearTimeout(this.#outage);
+    clearTimeout(this.#outageTimer);
   }
 }

@@ -22,7 +22,7 @@ export interface JobFiles {
 }
 
 /** A file or folder that goes to the workers. Its tree has one entry at the top, of its name. */
-export interface Place {
+export interface SentPath {
   path: string;
   tree: Tree;
 }
@@ -42,7 +42,7 @@ function realPath(path: string): string {
 }
 
 /** `secrets` are real paths of files to leave out. */
-function readPlace(path: string, workspace: string, secrets: string[]): Place {
+function readSentPath(path: string, workspace: string, secrets: string[]): SentPath {
   const root = realPath(path);
   if (root === realPath(workspace)) {
     throw new InputError(`${path}: is also the workspace. Choose another with -w.`);
@@ -85,7 +85,7 @@ async function gather(
   setup: Setup,
   secrets: string[],
   warn: (message: string) => void,
-): Promise<Place[]> {
+): Promise<SentPath[]> {
   const parts = [...partsIn(setup.apps.map((app) => app.parts))];
   const modules = [...new Set(parts.filter((it) => !isBuiltin(it)).map((it) => it.module))];
   const named = [...namedPaths(setup)];
@@ -94,7 +94,7 @@ async function gather(
     .filter((root) => statOf(root) && wanted.some((path) => isWithin(root, path)));
   const places = roots
     .filter((root) => !roots.some((other) => other !== root && isWithin(other, root)))
-    .map((root) => readPlace(root, setup.workspace, secrets.map(realPath)));
+    .map((root) => readSentPath(root, setup.workspace, secrets.map(realPath)));
   const isSent = (path: string): boolean =>
     places.some((it) => it.tree.has(relative(dirname(it.path), path).replaceAll(sep, "/")));
 
@@ -115,7 +115,7 @@ async function gather(
  * The app folders and inputs that the clients' components are in or name. Built-in components get
  * their data through `Pool.share`, so a job of those sends no file. `secrets` are never sent.
  */
-export async function packJobFiles(...args: Parameters<typeof gather>): Promise<Place[]> {
+export async function packJobFiles(...args: Parameters<typeof gather>): Promise<SentPath[]> {
   try {
     return await gather(...args);
   } catch (error) {

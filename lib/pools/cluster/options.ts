@@ -18,6 +18,8 @@ export interface NatsOptions {
   expireAfter?: number;
 }
 
+export const DEFAULT_EXPIRE_SECONDS = 600;
+
 export const TOKEN_VARIABLE = "COVEY_NATS_TOKEN";
 
 /** The servers of a URL. A password may hold any character, so all before the last `@` is secret. */
@@ -29,7 +31,7 @@ export function splitUrl(url: string): { address: string; userinfo?: string }[] 
   });
 }
 
-/** The address without any user, password or token, fit for logs and result messages. */
+/** The address without any user, password or token, fit for logs and reports. */
 export function publicUrl(url: string): string {
   return splitUrl(url).map(({ address }) => address).join(",");
 }

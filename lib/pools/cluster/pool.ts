@@ -10,19 +10,20 @@ import type { ConsumerMessages } from "../../deps/nats.ts";
 import { plainChunks } from "../../formats/plain.ts";
 import type { EncodedResult, Pool, PoolEvents, Setup, TaskBatch } from "../pool.ts";
 import { WorkerPool } from "../workers.ts";
-import { Broker, PULSE_MS } from "./broker.ts";
-import { cannotMove, type JobFiles, packJobFiles, type Place } from "./job_files.ts";
+import { Broker, ELECTION_MS, HEARTBEAT_MS } from "./broker.ts";
+import { cannotMove, type JobFiles, packJobFiles, type SentPath } from "./job_files.ts";
 import { TaskQueue } from "./task_queue.ts";
-import { BrokerMonitor } from "./broker_monitor.ts";
-import type { NatsOptions } from "./options.ts";
-import { type Label, MANIFEST, type Manifest, Names, PROTOCOL } from "./protocol.ts";
+import { BrokerMonitor, longestOutageMs } from "./broker_monitor.ts";
+import { DEFAULT_EXPIRE_SECONDS, type NatsOptions } from "./options.ts";
+import { MANIFEST, type Manifest, Names, PROTOCOL, type RunLabel } from "./protocol.ts";
 import { hashOf, Store } from "./store.ts";
+import { StreamLimits } from "./stream_limits.ts";
 import { createRun, type Listing, removeRun, surveyRuns } from "./streams.ts";
 
 /** How long removing the run may hold up the end. What is left expires. */
 const CLOSING_MS = 5000;
 /** Result messages that the client may hold in memory, of at most 1 MiB each. */
-const REPORTS_AHEAD = 32;
+const RESULTS_AHEAD = 32;
 
 function milliseconds(seconds: number, least: number, flag: string): number {
   if (seconds >= least && seconds <= 7 * 24 * 3600) return Math.round(seconds * 1000);
@@ -39,18 +40,17 @@ interface Session {
 
 class ClusterPool implements Pool {
   readonly #names = Names.fresh();
-  readonly #label: Label;
-  readonly #expireMs: number;
+  readonly #label: Required<RunLabel>;
   /** Imports the clients' code here, so that a mistake in it is reported as in a local run. */
-  #trial?: WorkerPool;
+  #importCheck?: WorkerPool;
   #broker?: Broker;
-  /** Settles when no stream is about to be made. */
+  /** Settles when the run's streams exist or cannot be made, so that `close` can remove them. */
   #opening?: Promise<Session>;
   #session?: Session;
-  #reports?: ConsumerMessages;
+  #results?: ConsumerMessages;
   #reading = Promise.resolve();
   /** Earlier runs of this workspace. */
-  #forerunners: Listing[] = [];
+  #earlierRuns: Listing[] = [];
   #aborted = false;
   #closed = false;
 
@@ -60,11 +60,11 @@ class ClusterPool implements Pool {
     private readonly setup: Setup,
     private readonly events: PoolEvents,
   ) {
-    const { redeliverAfter = 10, expireAfter = 600 } = nats;
-    this.#expireMs = milliseconds(expireAfter, 2, "--nats-expire-after");
+    const { redeliverAfter = 10, expireAfter = DEFAULT_EXPIRE_SECONDS } = nats;
     this.#label = {
       protocol: PROTOCOL,
       home: hashOf([hostname(), setup.workspace]),
+      expireMs: milliseconds(expireAfter, 2, "--nats-expire-after"),
       redeliverMs: milliseconds(redeliverAfter, 0.5, "--nats-redeliver-after"),
     };
   }
@@ -86,7 +86,7 @@ class ClusterPool implements Pool {
     if (!this.#closed) this.events.fail(this.#broker!.explain(error));
   };
 
-  /** Before the run, nothing has been written: so any failure is a refusal. */
+  /** Before the run starts nothing has been written, so any failure is reported as bad input. */
   #refusal(error: unknown): Error {
     const reason = this.#broker?.explain(error) ?? error;
     return reason instanceof InputError ? reason : new InputError(messageOf(reason));
@@ -96,10 +96,10 @@ class ClusterPool implements Pool {
     const { nats: { creds, tlsKey }, setup } = this;
     if (![...partsIn(setup.apps.map((app) => app.parts))].every(isBuiltin)) {
       const assignment = { slots: [{ resident: false, gpuIds: [] }], pinned: false };
-      this.#trial = new WorkerPool(setup, assignment, this.events);
-      await this.#trial.start();
-      await this.#trial.close();
-      this.#trial = undefined;
+      this.#importCheck = new WorkerPool(setup, assignment, this.events);
+      await this.#importCheck.start();
+      await this.#importCheck.close();
+      this.#importCheck = undefined;
     }
     const secrets = [creds, tlsKey].filter((path) => path !== undefined);
     const places = await packJobFiles(this.jobFiles, setup, secrets, this.#warn);
@@ -107,7 +107,7 @@ class ClusterPool implements Pool {
     try {
       const session = await (this.#opening = this.#open());
       await this.#putManifest(session.store, places);
-      await this.#attend(session);
+      await this.#listenToWorkers(session);
     } catch (error) {
       throw this.#refusal(error);
     }
@@ -116,8 +116,13 @@ class ClusterPool implements Pool {
   async #open(): Promise<Session> {
     const names = this.#names;
     const broker = this.#broker = await Broker.connect(this.nats, "covey coordinator");
-    const runs = await surveyRuns(broker);
-    this.#forerunners = runs.filter(({ label }) => label.home === this.#label.home);
+    const { expireMs } = this.#label;
+    await broker.checkUsable();
+    broker.refused.then(this.#fail);
+    // The monitor ends the run first, with a better message, unless only some requests fail.
+    broker.patienceMs = longestOutageMs(expireMs) + ELECTION_MS;
+    const runs = await broker.retry(() => surveyRuns(broker));
+    this.#earlierRuns = runs.filter(({ label }) => label.home === this.#label.home);
     const store = await Store.open(broker, names);
     const taskQueue = new TaskQueue({
       store,
@@ -127,20 +132,25 @@ class ClusterPool implements Pool {
       log: this.events.log,
       fail: this.#fail,
     });
-    const monitor = new BrokerMonitor(broker, names, this.#label, this.#expireMs, {
+    const limits = new StreamLimits(broker, names);
+    broker.listen(
+      names.room,
+      (text) => Promise.try(() => limits.grow(JSON.parse(text))).catch(messageOf),
+    );
+    const monitor = new BrokerMonitor(broker, names, this.#label, limits, {
       awaited: () => taskQueue.awaited,
-      renewed: () => this.#readReports(broker, taskQueue),
-      noWorkers: (first) => this.#starved(first),
+      renewed: () => this.#readResults(broker, taskQueue),
+      noWorkers: (first) => this.#onNoWorkers(first),
       warn: this.#warn,
       fail: this.#fail,
     });
     this.#session = { broker, store, taskQueue, monitor };
-    await createRun(broker, names, this.#label, this.#expireMs);
+    await createRun(broker, names, this.#label, expireMs);
     await monitor.watch();
     return this.#session;
   }
 
-  async #putManifest(store: Store, places: Place[]): Promise<void> {
+  async #putManifest(store: Store, places: SentPath[]): Promise<void> {
     const manifest: Manifest = { setup: this.setup, places: [] };
     for (const { path, tree } of places) {
       const pieces = await store.putPieces(plainChunks(tree, path));
@@ -150,29 +160,43 @@ class ClusterPool implements Pool {
   }
 
   /** Listens to the workers, and lets them know that the run is ready. */
-  async #attend({ broker, taskQueue, monitor }: Session): Promise<void> {
+  async #listenToWorkers({ broker, taskQueue, monitor }: Session): Promise<void> {
     const names = this.#names;
     broker.listen(names.coordinator);
     broker.listen(names.warning, this.#warn);
     broker.listen(names.failure, (text) => this.#fail(new RunError(text)));
-    await this.#readReports(broker, taskQueue);
-    await monitor.prolong();
+    await broker.retry(() => this.#readResults(broker, taskQueue));
+    await broker.retry(() => monitor.prolong());
     this.#log("INFO", `This is run ${names.id} on the NATS server at ${broker.address}.`);
   }
 
   /** Starts reading, or starts again once the result message in hand has been dealt with. */
-  async #readReports(broker: Broker, taskQueue: TaskQueue): Promise<void> {
-    const consumer = await broker.js.consumers.get(this.#names.reports, this.#names.reports);
-    const options = { max_messages: REPORTS_AHEAD, bind: true, idle_heartbeat: PULSE_MS };
-    const reports = await consumer.consume(options);
-    this.#reports?.stop();
-    this.#reports = reports;
+  async #readResults(broker: Broker, taskQueue: TaskQueue): Promise<void> {
+    const consumer = await broker.js.consumers.get(this.#names.results, this.#names.results);
+    // A server may limit how many messages one pull asks for.
+    const { max_batch } = (await consumer.info(true)).config;
+    const max_messages = Math.min(RESULTS_AHEAD, max_batch || Infinity);
+    const results = await consumer.consume({
+      max_messages,
+      bind: true,
+      idle_heartbeat: HEARTBEAT_MS,
+    });
+    this.#results?.stop();
+    this.#results = results;
+    this.#failOnLimit(results);
     this.#reading = this.#reading.then(async () => {
-      for await (const message of reports) if (!this.#closed) await taskQueue.receive(message);
+      for await (const message of results) if (!this.#closed) await taskQueue.receive(message);
     }).catch(this.#fail);
   }
 
-  #starved(first: boolean): void {
+  /** When the server refuses a pull, the client only emits a status and pulls again. */
+  async #failOnLimit(results: ConsumerMessages): Promise<void> {
+    for await (const status of results.status()) {
+      if (status.type === "exceeded_limits") this.#fail(new Error(status.description));
+    }
+  }
+
+  #onNoWorkers(first: boolean): void {
     const { broker: { address }, taskQueue } = this.#session!;
     // A run that has failed should not wait for a worker only to give its clients END_RUN.
     if (this.#aborted) taskQueue.abandon();
@@ -194,8 +218,8 @@ class ClusterPool implements Pool {
 
   run(batch: TaskBatch): Promise<EncodedResult[]> {
     const { broker, taskQueue } = this.#session!;
-    // The workspace is this run's by now, so an earlier run of it is dead and need not expire first.
-    for (const { names } of this.#forerunners.splice(0)) {
+    // This run now owns the workspace, so its earlier runs are dead and can be removed at once.
+    for (const { names } of this.#earlierRuns.splice(0)) {
       broker.probe(names.coordinator)
         .then((reply) => reply === "absent" ? removeRun(broker, names) : undefined)
         .catch(() => {});
@@ -203,7 +227,7 @@ class ClusterPool implements Pool {
     return taskQueue.run(batch).catch((error) => Promise.reject(broker.explain(error)));
   }
 
-  /** Each result has memory of its own. */
+  /** Results arrive in fresh memory, so there is nothing to reuse. */
   recycle(): void {}
 
   abort(): void {
@@ -213,12 +237,15 @@ class ClusterPool implements Pool {
 
   async close(): Promise<void> {
     this.#closed = true;
-    await this.#trial?.close();
+    await this.#importCheck?.close();
     const leave = async (): Promise<void> => {
       await this.#opening?.catch(() => {});
       this.#session?.monitor.stop();
-      this.#reports?.stop();
-      if (this.#broker?.connected) await removeRun(this.#broker, this.#names).catch(() => {});
+      this.#results?.stop();
+      const broker = this.#session?.broker;
+      const remove = (): Promise<void> => removeRun(broker!, this.#names);
+      // After a refusal `retry` makes no request, but removing may well be allowed.
+      if (broker?.connected) await remove().catch(() => broker.retry(remove)).catch(() => {});
       await this.#broker?.nc.close();
     };
     if (!await settlesWithin(CLOSING_MS, leave())) await this.#broker?.nc.close();

@@ -1,12 +1,12 @@
 /**
  * What a coordinator and its workers agree on. A run has three streams on the broker: a work queue
- * of tasks, a work queue of result messages, and an object store for all that is too large for a message.
+ * of tasks, a work queue of results, and an object store for all that is too large for a message.
  */
 import type { LogEntry } from "../../core/log.ts";
 import type { EncodedResult, EncodedTask, Setup, TaskBatch } from "../pool.ts";
 import type { Changes, Tree } from "./trees.ts";
 
-/** Raised with any change here or in `../pool.ts`. `Names` and `Label.protocol` never change. */
+/** Raise it when a change here or in `../pool.ts` breaks older peers. Names never change. */
 export const PROTOCOL = 2;
 
 /** A task that has been lost with this many workers is not tried again. */
@@ -19,7 +19,9 @@ export class Names {
   readonly store: string;
   /** Each queue's stream, subject and consumer have the same name. */
   readonly tasks: string;
-  readonly reports: string;
+  readonly results: string;
+  /** All three streams, the store first. */
+  readonly streams: string[];
   /** Subjects whose messages are not stored. These two get an answer, if anyone is there. */
   readonly coordinator: string;
   readonly workers: string;
@@ -28,17 +30,31 @@ export class Names {
   readonly failure: string;
   /** Aborts the clients' `ctx.signal`. */
   readonly abort: string;
+  /** Takes a `RoomRequest` as JSON. The answer is empty, or the reason why there is no room. */
+  readonly room: string;
 
   constructor(readonly id: string) {
     this.bucket = `covey-${id}`;
     this.store = `OBJ_${this.bucket}`;
     this.tasks = `${this.bucket}-tasks`;
-    this.reports = `${this.bucket}-reports`;
+    this.results = `${this.bucket}-reports`;
+    this.streams = [this.store, this.tasks, this.results];
     this.coordinator = `${this.bucket}-coordinator`;
     this.workers = `${this.bucket}-workers`;
     this.warning = `${this.bucket}-warning`;
     this.failure = `${this.bucket}-failure`;
     this.abort = `${this.bucket}-abort`;
+    this.room = `${this.bucket}-room`;
+  }
+
+  /** The subject of an object's chunks in the store. */
+  chunks(id: string): string {
+    return `$O.${this.bucket}.C.${id}`;
+  }
+
+  /** The subject of an object's description in the store. */
+  objectInfo(encodedName: string): string {
+    return `$O.${this.bucket}.M.${encodedName}`;
   }
 
   static fresh(): Names {
@@ -53,11 +69,19 @@ export class Names {
 }
 
 /** The description of a run's object store, as JSON. */
-export interface Label {
+export interface RunLabel {
   protocol: number;
   /** A hash of the coordinator's host and workspace. */
   home: string;
   redeliverMs: number;
+  /** Older coordinators leave it out. */
+  expireMs?: number;
+}
+
+/** Asks the coordinator to raise a stream's `max_bytes` by `bytes`. */
+export interface RoomRequest {
+  stream: string;
+  bytes: number;
 }
 
 /** A value in pieces, each an object that is named by its SHA-256, so that workers can keep it. */
@@ -82,18 +106,18 @@ export interface TaskMessage extends Omit<TaskBatch, "encodedTask"> {
   files: (Tree | undefined)[];
 }
 
-/** A message in the queue of result messages, about the task message in its header. It may arrive twice. */
+/** A worker's log or result for the task message whose number is in a header. It may come twice. */
 export interface ResultMessage {
   /** The worker's host and process, for messages. */
   worker: string;
-  /** Differs for each time that a worker took up the task message. */
+  /** A new id for each time that a worker starts on the task message. */
   attempt: string;
-  /** A phase of the attempt's log, and where in the log it begins. */
+  /** New entries of the attempt's log, and the index of the first. */
   entries: LogEntry[];
   from: number;
-  /** Ends the task message. */
+  /** Present when all of the task message's clients have run. */
   done?: BatchResult;
-  /** Ends the run, unless another attempt has ended the task message. */
+  /** Ends the run, unless another attempt has already given a result. */
   failure?: string;
 }
 

@@ -1,4 +1,4 @@
-/** Serves one run, in a process of its own: it takes task messages from the queue, and result messages on them. */
+/** Serves one run, in a process of its own: it takes tasks from one queue, and adds results to the other. */
 import { setTimeout as delay } from "node:timers/promises";
 import { messageOf, RunError } from "../../core/errors.ts";
 import { settlesWithin } from "../../core/guard.ts";
@@ -6,14 +6,16 @@ import type { Consumer, ConsumerMessages, JsMsg } from "../../deps/nats.ts";
 import { placeOf } from "../activity.ts";
 import type { WorkerSlot } from "../pool.ts";
 import { Attempt } from "./attempt.ts";
-import { Broker, PULSE_MS } from "./broker.ts";
+import { Broker, HEARTBEAT_MS } from "./broker.ts";
+import { isGone, limitRemedy } from "./broker_errors.ts";
 import { Cache } from "./folder.ts";
 import type { NatsOptions } from "./options.ts";
 import { MAX_LOSSES, Names, type ResultMessage, type TaskMessage } from "./protocol.ts";
 import { WorkerRun } from "./worker_run.ts";
 import { Store, taskNumberOf } from "./store.ts";
+import type { Node } from "./transport.ts";
 
-/** Behind a longer task, a task message that was fetched ahead would do better on another worker. */
+/** Tasks are fetched ahead only if they are this quick. Others would wait while a worker is idle. */
 const PREFETCH_BELOW_MS = 100;
 /** How long each step of leaving may take. */
 const LEAVING_MS = 1500;
@@ -21,9 +23,12 @@ const LEAVING_MS = 1500;
 /** What a worker tells the process that serves a run. */
 export interface Assignment {
   nats: NatsOptions;
+  /** The server that the worker is connected to, since the one in the URL may be stopped. */
+  node: Node;
   /** The run's id. */
   run: string;
   redeliverMs: number;
+  expireMs: number;
   /** The worker's host and process. */
   worker: string;
   slots: WorkerSlot[];
@@ -34,7 +39,7 @@ export interface Assignment {
 
 export class Runner {
   readonly cache: Cache;
-  /** How many turns it has reported. */
+  /** How many clients' tasks it has sent results for. */
   clientTasks = 0;
   readonly #failed = Promise.withResolvers<string>();
   /** Resolves with the reason once the run cannot go on here, and the coordinator has been told. */
@@ -42,7 +47,7 @@ export class Runner {
   readonly #workerRun: Promise<WorkerRun>;
   readonly #attempts = new Map<number, Attempt>();
   readonly #reporting = new Set<Promise<unknown>>();
-  /** Each asks for one task message, so the broker's count of them tells the coordinator our threads. */
+  /** One for each idle thread, so that the coordinator can count threads by counting pulls. */
   readonly #pulls = new Set<Promise<ConsumerMessages>>();
   readonly #heartbeat: ReturnType<typeof setInterval>;
   #threads = 0;
@@ -61,22 +66,30 @@ export class Runner {
     const cache = this.cache = new Cache(folder, workFolder, cacheBytes);
     const fail = (error: unknown): void => void this.#fail(messageOf(error));
     this.#workerRun = WorkerRun.open({ store, cache, workFolder, slots, fail });
-    this.#workerRun.catch(fail);
-    this.#heartbeat = setInterval(() => this.#keepHold(), redeliverMs / 4);
+    this.#workerRun.catch((error) => fail(limitRemedy(error) ? broker.explain(error) : error));
+    this.#heartbeat = setInterval(() => this.#markInProgress(), redeliverMs / 4);
     broker.listen(names.workers, undefined, "any");
     broker.listen(names.abort, () => this.#workerRun.then((it) => it.abort(), () => {}));
+    broker.refused.then(fail);
     broker.onLink = () => {
       this.#stopPulls();
-      this.#keepHold();
+      this.#markInProgress();
       this.#fill();
     };
   }
 
   static async open(assignment: Assignment): Promise<Runner> {
     const names = new Names(assignment.run);
-    const broker = await Broker.connect(assignment.nats, `covey worker ${assignment.worker}`);
-    const consumer = await broker.retry(() => broker.js.consumers.get(names.tasks, names.tasks));
-    return new Runner(assignment, names, broker, await Store.open(broker, names), consumer);
+    const { nats, worker, node, expireMs } = assignment;
+    const broker = await Broker.connect(nats, `covey worker ${worker}`, node);
+    // The coordinator gives up on an outage sooner than this.
+    broker.patienceMs = expireMs;
+    try {
+      const consumer = await broker.retry(() => broker.js.consumers.get(names.tasks, names.tasks));
+      return new Runner(assignment, names, broker, await Store.open(broker, names), consumer);
+    } catch (error) {
+      throw isGone(error) ? error : broker.explain(error);
+    }
   }
 
   /** Sets how many of the threads it may use. It takes no task message before this is called. */
@@ -85,12 +98,13 @@ export class Runner {
     this.#fill();
   }
 
-  /** Tells the broker that the tasks are long, not lost. */
-  #keepHold(): void {
+  /** Tells the broker that the tasks are still running, so that it does not deliver them again. */
+  #markInProgress(): void {
     if (!this.broker.connected) return;
     for (const { messages } of this.#attempts.values()) messages.forEach((it) => it.working());
   }
 
+  /** Starts a pull for each thread that has no task. */
   #fill(): void {
     const threads = this.#threads;
     const ahead = this.#quick && this.#backlog > 1 && threads === this.assignment.slots.length;
@@ -103,15 +117,16 @@ export class Runner {
   }
 
   async #pull(): Promise<void> {
-    const pull = this.consumer.fetch({ max_messages: 1, bind: true, idle_heartbeat: PULSE_MS });
+    const pull = this.consumer.fetch({ max_messages: 1, bind: true, idle_heartbeat: HEARTBEAT_MS });
     this.#pulls.add(pull);
     try {
       for await (const message of await pull) {
         this.#pulls.delete(pull);
         this.#take(message);
       }
-    } catch {
-      // The broker is not ready yet, or the run is over and the worker is about to say so.
+    } catch (error) {
+      if (limitRemedy(error)) this.#fail(this.broker.explain(error).message);
+      // Otherwise the broker is not ready yet, or the run is over and the worker is about to say so.
       await delay(250);
     }
     this.#pulls.delete(pull);
@@ -136,7 +151,7 @@ export class Runner {
   #send(number: number, report: Omit<ResultMessage, "worker">): Promise<unknown> {
     const { worker } = this.assignment;
     const failure = report.failure && `${report.failure}\nThis happened on the worker ${worker}.`;
-    return this.store.send(this.names.reports, number, { ...report, worker, failure });
+    return this.store.send(this.names.results, number, { ...report, worker, failure });
   }
 
   async #perform(attempt: Attempt): Promise<Pick<ResultMessage, "done" | "failure">> {
@@ -145,7 +160,7 @@ export class Runner {
       const taskMessage = await this.store.receive<TaskMessage>(message);
       const workerRun = await this.#workerRun;
       if (message.info.deliveryCount > MAX_LOSSES) {
-        const encodedTask = await workerRun.orderOf(taskMessage);
+        const encodedTask = await workerRun.taskOf(taskMessage);
         throw new RunError(
           `${
             placeOf({ ...taskMessage, encodedTask }, taskMessage.clientTasks[0])
@@ -193,12 +208,13 @@ export class Runner {
       await this.#send(0, { attempt: "", entries: [], from: 0, failure });
     } catch {
       const text = `${failure}\nThis happened on the worker ${worker}.`;
-      await broker.retry(() => broker.nc.request(names.failure, text)).catch(() => {});
+      await broker.retry(() => broker.nc.request(names.failure, text))
+        .catch(() => broker.announce(names.failure, text));
     }
     this.#failed.resolve(failure);
   }
 
-  /** A task message that is queued anew starts with a clean record, where one that is refused does not. */
+  /** If `blameless`, tasks are published anew, so that this delivery does not count as a loss. */
   async #handBack(attempts: Attempt[], blameless: boolean): Promise<void> {
     await Promise.allSettled(attempts.map(async ({ messages }) => {
       const [{ subject, data, headers }] = messages;

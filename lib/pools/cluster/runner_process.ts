@@ -40,6 +40,19 @@ function lockFlags(lock: string | undefined, workFolder: string): string[] {
   return ["--lock", copy];
 }
 
+const START_ERROR = "start-error.txt";
+
+/** In the process: leaves the reason why it could not join its run, such as a refused connection. */
+export function noteStartError(workFolder: string, reason: string): void {
+  writeAtomic(join(workFolder, START_ERROR), reason);
+}
+
+/** In the worker: what `noteStartError` left, if anything. */
+export function readStartError(workFolder: string): string | undefined {
+  const path = join(workFolder, START_ERROR);
+  return statOf(path) && Deno.readTextFileSync(path);
+}
+
 export class RunnerProcess {
   readonly status: Promise<Deno.CommandStatus>;
   readonly #child: Deno.ChildProcess;

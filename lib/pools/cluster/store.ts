@@ -1,6 +1,7 @@
 /** Plain data to and from the broker: in a message if it fits, else through the object store. */
 import { Buffer } from "node:buffer";
 import { createHash } from "node:crypto";
+import { setTimeout as delay } from "node:timers/promises";
 import { RunError } from "../../core/errors.ts";
 import {
   Base64UrlPaddedCodec,
@@ -11,18 +12,21 @@ import {
 } from "../../deps/nats.ts";
 import { decodePlain, plainChunks } from "../../formats/plain.ts";
 import type { Broker } from "./broker.ts";
-import type { Names, Pieces } from "./protocol.ts";
+import { isStreamFull } from "./broker_errors.ts";
+import type { Names, Pieces, RoomRequest } from "./protocol.ts";
 
 /** The header of a message whose content is in the object that it names. */
 const OBJECT = "Covey-Object";
-/** The header with the number of the task message that a message is or is about; 0 for none. */
-const TASK_MESSAGE = "Covey-Ticket";
+/** The header with the number of a task message, on it and on its results. 0 stands for none. */
+const TASK_NUMBER = "Covey-Ticket";
 /** An array of this size is a piece of its own, and so keeps its hash when the rest changes. */
 const OWN_PIECE_BYTES = 64 * 1024;
 const MAX_PIECE_BYTES = 32 * 2 ** 20;
+/** A stream that cannot grow may still be emptied by its reader, so a write is tried this often. */
+const TRIES_WHEN_FULL = 8;
 
-/** An object that is not there: normal for a task message that was delivered again after it was done. */
-export class Missing extends RunError {
+/** This is normal for a message that is delivered again after it was dealt with. */
+export class MissingObject extends RunError {
   constructor(name: string) {
     super(`The NATS server has lost the run's object ${name}. Go on with --resume.`);
   }
@@ -48,7 +52,7 @@ export function objectOf(message: JsMsg): string | undefined {
 }
 
 export function taskNumberOf(message: JsMsg): number {
-  return Number(message.headers?.get(TASK_MESSAGE));
+  return Number(message.headers?.get(TASK_NUMBER));
 }
 
 export class Store {
@@ -59,20 +63,33 @@ export class Store {
   ) {}
 
   static async open(broker: Broker, names: Names): Promise<Store> {
-    return new Store(broker, names, await new Objm(broker.js).open(names.bucket, false));
+    const objects = await broker.retry(() => new Objm(broker.js).open(names.bucket, false));
+    return new Store(broker, names, objects);
+  }
+
+  /** Makes a write of so many bytes. If the stream's `max_bytes` stops it, has the stream grow. */
+  async #write(room: RoomRequest, write: (signal: AbortSignal) => Promise<unknown>): Promise<void> {
+    const { broker, names } = this;
+    for (let refusals = 0;;) {
+      try {
+        return void await broker.retry(write);
+      } catch (error) {
+        if (!isStreamFull(error)) throw error;
+      }
+      const answer = await broker.retry(() => broker.nc.request(names.room, JSON.stringify(room)));
+      if (answer.data.length === 0) continue;
+      if (++refusals === TRIES_WHEN_FULL) throw new RunError(answer.string());
+      await delay(50 * refusals);
+    }
   }
 
   async put(name: string, chunks: Uint8Array[]): Promise<void> {
     const size = this.broker.messageBytes;
-    await this.broker.retry((signal) => {
+    await this.#write({ stream: this.names.store, bytes: sizeOf(chunks) }, (signal) => {
       const source = slices(chunks, size).map((slice) => (signal.throwIfAborted(), slice));
       const meta = { name, options: { max_chunk_size: size } };
       return this.objects.put(meta, ReadableStream.from(source));
     });
-  }
-
-  #chunkSubject(nuid: string): string {
-    return `$O.${this.names.bucket}.C.${nuid}`;
   }
 
   /**
@@ -82,14 +99,14 @@ export class Store {
   async get(name: string): Promise<Uint8Array> {
     const { broker, names } = this;
     const info = await broker.retry(() => this.objects.info(name));
-    if (!info) throw new Missing(name);
+    if (!info) throw new MissingObject(name);
     const bytes = new Uint8Array(info.size);
-    const next_by_subj = this.#chunkSubject(info.nuid);
+    const next_by_subj = names.chunks(info.nuid);
     for (let [at, seq] = [0, 1]; at < bytes.length;) {
       const chunk = await broker.retry(() =>
         broker.jsm.direct.getMessage(names.store, { seq, next_by_subj })
       );
-      if (!chunk) throw new Missing(name);
+      if (!chunk) throw new MissingObject(name);
       bytes.set(chunk.data, at);
       [at, seq] = [at + chunk.data.length, chunk.seq + 1];
     }
@@ -101,8 +118,8 @@ export class Store {
     const { broker, names } = this;
     const info = await broker.retry(() => this.objects.info(name));
     if (!info) return;
-    const filter = this.#chunkSubject(info.nuid);
-    const entry = `$O.${names.bucket}.M.${Base64UrlPaddedCodec.encode(name)}`;
+    const filter = names.chunks(info.nuid);
+    const entry = names.objectInfo(Base64UrlPaddedCodec.encode(name));
     await broker.retry(() => broker.jsm.streams.purge(names.store, { filter: entry }));
     await broker.retry(() => broker.jsm.streams.purge(names.store, { filter }));
   }
@@ -110,15 +127,15 @@ export class Store {
   /** Stores the chunks of a value as objects that are named by their content. */
   async putPieces(chunks: Uint8Array[]): Promise<Pieces> {
     const groups: Uint8Array[][] = [];
-    let workFolder = 0;
+    let room = 0;
     for (const slice of slices(chunks, MAX_PIECE_BYTES)) {
       const alone = slice.length >= OWN_PIECE_BYTES;
-      if (alone || slice.length > workFolder) {
+      if (alone || slice.length > room) {
         groups.push([]);
-        workFolder = alone ? 0 : MAX_PIECE_BYTES;
+        room = alone ? 0 : MAX_PIECE_BYTES;
       }
       groups.at(-1)!.push(slice);
-      workFolder -= slice.length;
+      room -= slice.length;
     }
     const pieces = groups.map((group) => ({ hash: hashOf(group), size: sizeOf(group) }));
     for (const [hash, group] of new Map(pieces.map(({ hash }, i) => [hash, groups[i]]))) {
@@ -127,19 +144,22 @@ export class Store {
     return pieces;
   }
 
-  /** Adds a value to a queue. If that took an object, it gives its name, for the reader to remove. */
-  async send(queue: string, taskMessage: number, value: unknown): Promise<string | undefined> {
+  /** Adds a value to a queue. A large one goes into an object, whose name is returned. */
+  async send(queue: string, taskNumber: number, value: unknown): Promise<string | undefined> {
     const { broker } = this;
     const chunks = plainChunks(value, "A message");
     const options = { headers: headers() };
-    options.headers.set(TASK_MESSAGE, `${taskMessage}`);
+    options.headers.set(TASK_NUMBER, `${taskNumber}`);
     const name = sizeOf(chunks) > broker.messageBytes ? crypto.randomUUID() : undefined;
     if (name) {
       await this.put(name, chunks);
       options.headers.set(OBJECT, name);
     }
     const bytes = Buffer.concat(name ? [] : chunks);
-    await broker.retry(() => broker.js.publish(queue, bytes, options));
+    await this.#write(
+      { stream: queue, bytes: bytes.length },
+      () => broker.js.publish(queue, bytes, options),
+    );
     return name;
   }
 

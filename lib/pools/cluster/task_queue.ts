@@ -7,14 +7,14 @@ import { RUN_FOLDER } from "../../formats/files.ts";
 import { plainChunks } from "../../formats/plain.ts";
 import type { ClientTask, EncodedResult, EncodedTask, PoolEvents, TaskBatch } from "../pool.ts";
 import type { Names, Pieces, ResultMessage, TaskMessage } from "./protocol.ts";
-import { Missing, objectOf, sizeOf, type Store, taskNumberOf } from "./store.ts";
+import { MissingObject, objectOf, sizeOf, type Store, taskNumberOf } from "./store.ts";
 import { applyChanges, readTree, type Tree } from "./trees.ts";
 
-/** A task up to this size costs less in every task message than as one object. */
+/** A task up to this size is repeated in each task message. A larger one is stored once. */
 const INLINE_TASK_BYTES = 4096;
 /** A batch is cut into several task messages where its clients' files pass this size. */
 const TASK_MESSAGE_FILE_BYTES = 4 * 2 ** 20;
-/** Clients' files on the broker. One task message for each thread may be there whatever its size. */
+/** The limit on clients' files on the broker. One task for each thread is allowed beyond it. */
 const QUEUED_FILE_BYTES = 64 * 2 ** 20;
 
 /** A task that has been sent, and how many still need it. */
@@ -66,7 +66,7 @@ export class TaskQueue {
 
   constructor(private readonly parts: TaskQueueParts) {}
 
-  /** The number of the oldest task message that the broker has taken, and that has no answer yet. */
+  /** The number of the oldest task message that is on the broker and has no result yet. */
   get awaited(): number | undefined {
     return this.#pending.entries().find(([, { queued }]) => queued)?.[0];
   }
@@ -100,7 +100,7 @@ export class TaskQueue {
     if (this.#latestTask?.encodedTask === encodedTask) return this.#latestTask;
     this.#release(this.#latestTask);
     const chunks = plainChunks(encodedTask, "The task");
-    const name = sizeOf(chunks) > INLINE_TASK_BYTES ? `order-${this.#issued}` : undefined;
+    const name = sizeOf(chunks) > INLINE_TASK_BYTES ? `task-${this.#issued}` : undefined;
     this.#latestTask = { encodedTask, name, users: 1 };
     if (name) await this.parts.store.put(name, chunks);
     return this.#latestTask;
@@ -166,7 +166,7 @@ export class TaskQueue {
     resolve(results);
   }
 
-  /** Takes in a result message. Only the first to end a task message counts. Call it for one message at a time. */
+  /** Takes in one result message at a time. Of several results for a task, the first counts. */
   async receive(message: JsMsg): Promise<void> {
     const number = taskNumberOf(message);
     if (number === 0 || this.#pending.has(number)) {
@@ -174,7 +174,7 @@ export class TaskQueue {
         this.#accept(number, await this.parts.store.receive<ResultMessage>(message));
       } catch (error) {
         // A result message that comes again has had its object removed.
-        if (!(error instanceof Missing)) throw error;
+        if (!(error instanceof MissingObject)) throw error;
       }
     }
     message.ack();
@@ -205,7 +205,7 @@ export class TaskQueue {
     const sites = new Set(clientTasks.map((clientTask) => clientTask.site));
     const known = logged.get(attempt) ?? 0;
     logged.set(attempt, Math.max(known, from + entries.length));
-    // A site names a folder, so only the task message's own are taken.
+    // A site's name becomes a path, so entries for clients outside this task are dropped.
     for (const entry of entries.slice(Math.max(0, known - from))) {
       if (!sites.has(entry.site)) continue;
       if ((writers.get(entry.site) ?? attempt) !== attempt) {

@@ -4,18 +4,18 @@ import { messageOf, RunError } from "../../core/errors.ts";
 import { plural } from "../../core/log.ts";
 import type { Log } from "../../core/task.ts";
 import type { WorkerSlot } from "../pool.ts";
-import { Broker } from "./broker.ts";
+import { Broker, STREAM_EVENTS } from "./broker.ts";
 import { withDefaultToken } from "./credentials.ts";
 import { claimWorkFolder } from "./folder.ts";
-import type { NatsOptions } from "./options.ts";
+import { DEFAULT_EXPIRE_SECONDS, type NatsOptions } from "./options.ts";
 import { MAX_LOSSES, PROTOCOL } from "./protocol.ts";
-import { readLock, REPORTED_FAILURE, RunnerProcess } from "./runner_process.ts";
-import { type Listing, surveyRuns } from "./streams.ts";
+import { readLock, readStartError, REPORTED_FAILURE, RunnerProcess } from "./runner_process.ts";
+import { type Listing, runExists, surveyRuns } from "./streams.ts";
 
 const SURVEY_MS = 1000;
-/** More than `MAX_LOSSES`, so that a task that is to blame is named before it comes to this. */
+/** More than `MAX_LOSSES`, so that a task that causes the crashes is named first. */
 const MAX_CRASHES = 2 * MAX_LOSSES;
-/** A process that lasts this long was not doomed from the start. */
+/** After a process has lasted this long, its crash counts as the first in a row. */
 const STEADY_MS = 60_000;
 
 export interface WorkerOptions {
@@ -30,12 +30,13 @@ export interface WorkerOptions {
 }
 
 /** What the worker remembers of a run for as long as it is on the broker. */
-interface Known {
+interface KnownRun {
+  listing: Listing;
   process?: RunnerProcess;
   /** Settles when the process has ended and its folder is gone. */
   over?: Promise<void>;
   /** When its coordinator was last known to be there. */
-  recordClientOutput: number;
+  coordinatorSeenAt: number;
   crashes: number;
   /** Whether it will not be served again. */
   refused: boolean;
@@ -43,7 +44,7 @@ interface Known {
 
 class Worker {
   readonly #name = `${hostname()}:${Deno.pid}`;
-  readonly #runs = new Map<string, Known>();
+  readonly #runs = new Map<string, KnownRun>();
   #wake = Promise.withResolvers<void>();
 
   constructor(
@@ -55,13 +56,13 @@ class Worker {
   async serve(): Promise<void> {
     const { broker, options: { log, signal, slots } } = this;
     const wake = (): void => this.#wake.resolve();
-    broker.listen("$JS.EVENT.ADVISORY.STREAM.*.*", wake);
+    broker.listen(STREAM_EVENTS, wake);
     broker.onLink = (up) => {
       if (signal.aborted) return;
       if (up) log(`The NATS server at ${broker.address} is back.`);
       else log.warn(`Lost the NATS server at ${broker.address}. Waiting for it.`);
       // The coordinators need time to come back too.
-      for (const known of this.#runs.values()) known.recordClientOutput = performance.now();
+      for (const known of this.#runs.values()) known.coordinatorSeenAt = performance.now();
       wake();
     };
     const timer = setInterval(wake, SURVEY_MS);
@@ -84,9 +85,11 @@ class Worker {
   async #survey(): Promise<void> {
     const listings = await surveyRuns(this.broker);
     const listed = new Set(listings.map(({ names }) => names.id));
-    for (const [id, { process }] of this.#runs) {
+    for (const [id, { process, listing }] of this.#runs) {
       if (listed.has(id)) continue;
-      if (process) process.stop();
+      // Its tasks go on while the node that holds it restarts.
+      if (await runExists(this.broker, listing.names)) listings.push(listing);
+      else if (process) process.stop();
       else this.#runs.delete(id);
     }
     await Promise.all(listings.map((run) => this.#review(run)));
@@ -99,16 +102,18 @@ class Worker {
     }
   }
 
+  /** Starts a process for a run whose coordinator answers, and stops one whose coordinator is gone. */
   async #review(run: Listing): Promise<void> {
     const { broker, options: { log, signal } } = this;
     const { names, label } = run;
-    const known = this.#runs.get(names.id) ?? { recordClientOutput: 0, crashes: 0, refused: false };
+    const known = this.#runs.get(names.id) ??
+      { listing: run, coordinatorSeenAt: 0, crashes: 0, refused: false };
     this.#runs.set(names.id, known);
     if (known.refused) return;
     const reply = await broker.probe(names.coordinator);
-    if (reply !== "absent") known.recordClientOutput = performance.now();
+    if (reply !== "absent") known.coordinatorSeenAt = performance.now();
     if (known.process) {
-      if (performance.now() - known.recordClientOutput > 2 * label.redeliverMs) {
+      if (performance.now() - known.coordinatorSeenAt > 2 * label.redeliverMs) {
         known.process.stop();
       }
     } else if (reply === "answered" && label.protocol !== PROTOCOL) {
@@ -122,7 +127,7 @@ class Worker {
     }
   }
 
-  #giveUp({ names }: Listing, known: Known, error: unknown): void {
+  #giveUp({ names }: Listing, known: KnownRun, error: unknown): void {
     const { broker } = this;
     const message = `The worker ${this.#name} cannot serve run ${names.id}. ${messageOf(error)}`;
     known.refused = true;
@@ -130,14 +135,17 @@ class Worker {
     broker.retry(() => broker.nc.request(names.failure, message)).catch(() => {});
   }
 
-  async #host({ names, label: { redeliverMs } }: Listing, known: Known): Promise<void> {
+  async #host({ names, label }: Listing, known: KnownRun): Promise<void> {
+    const { redeliverMs, expireMs = 1000 * DEFAULT_EXPIRE_SECONDS } = label;
     const { nats, slots, folder, cacheBytes, log, signal } = this.options;
     using workFolder = claimWorkFolder(folder);
     const began = performance.now();
     known.process = new RunnerProcess({
       nats,
+      node: this.broker.node,
       run: names.id,
       redeliverMs,
+      expireMs,
       worker: this.#name,
       slots,
       folder,
@@ -149,12 +157,14 @@ class Worker {
     known.refused = status.code === REPORTED_FAILURE;
     if (status.success || known.refused || signal.aborted) return;
     const how = status.signal ?? `status ${status.code}`;
+    const startError = readStartError(workFolder.path);
     known.crashes = performance.now() - began > STEADY_MS ? 1 : known.crashes + 1;
     if (known.crashes === MAX_CRASHES) {
       throw new RunError(
-        `Its process has crashed ${MAX_CRASHES} times in a row, last with ${how}.`,
+        startError ?? `Its process has crashed ${MAX_CRASHES} times in a row, last with ${how}.`,
       );
     }
+    if (startError) return log.warn(`Cannot join run ${names.id} yet. ${startError}`);
     const message = `The worker ${this.#name} lost its process for run ${names.id} (${how}). ` +
       "Its tasks will be delivered again.";
     log.warn(message);
@@ -174,9 +184,13 @@ export async function runWorker(options: WorkerOptions): Promise<void> {
   const broker = await Broker.connect(nats, "covey worker");
   const worker = new Worker(broker, { ...options, nats: withDefaultToken(nats) }, await readLock());
   try {
+    await broker.checkUsable();
     claimWorkFolder(folder)[Symbol.dispose]();
     if (signal.aborted) return;
-    const stopped = new Promise((resolve) => signal.addEventListener("abort", resolve));
+    const stopped = new Promise((resolve, reject) => {
+      signal.addEventListener("abort", resolve);
+      broker.refused.then(reject);
+    });
     await Promise.race([worker.serve(), stopped]);
     if (!signal.aborted) throw broker.explain(await broker.nc.closed());
   } finally {

@@ -27,7 +27,7 @@ import {
   writeTree,
 } from "./trees.ts";
 
-/** The present task, and one that a task message that was delivered again may bring back. */
+/** Tasks kept in memory: the present one, and an earlier one in case it is delivered again. */
 const KEPT_TASKS = 2;
 
 export interface WorkerRunParts {
@@ -39,14 +39,14 @@ export interface WorkerRunParts {
   fail(message: string): void;
 }
 
-/** What goes in has the coordinator's paths, and so has what comes out. */
+/** Tasks and results have the coordinator's paths, which are translated on the way in and out. */
 export class WorkerRun {
   readonly #pool: WorkerPool;
   readonly #outward: PathMap;
   readonly #ready: Promise<void>;
   readonly #tasks = new Map<string, Promise<EncodedTask>>();
-  /** The task message that has each client's folder, and gets its log. */
-  readonly #tenants = new Map<string, { log(entry: LogEntry): void; over: Promise<void> }>();
+  /** For each client that is running here: where its log goes, and when its folder is free again. */
+  readonly #running = new Map<string, { log(entry: LogEntry): void; over: Promise<void> }>();
   readonly #warned = new Set<string>();
   #shared?: Promise<void>;
 
@@ -59,7 +59,7 @@ export class WorkerRun {
     const outward = this.#outward = inward.reversed();
     const fail = (error: unknown): void => parts.fail(outward.text(messageOf(error)));
     this.#pool = new WorkerPool(inward.value(setup), { slots: parts.slots, pinned: false }, {
-      log: (entry) => this.#tenants.get(entry.site)?.log(outward.value(entry)),
+      log: (entry) => this.#running.get(entry.site)?.log(outward.value(entry)),
       fail,
     });
     this.#ready = this.#pool.start().catch(fail);
@@ -85,38 +85,38 @@ export class WorkerRun {
     this.#pool.share(this.inward.value(decodePlain(bytes, true)));
   }
 
-  #localOrder(encodedTask: EncodedTask): EncodedTask {
+  #withLocalPaths(encodedTask: EncodedTask): EncodedTask {
     return { ...encodedTask, meta: this.inward.encoded(encodedTask.meta) };
   }
 
-  /** Each task is fetched once, and its task messages share the object, as the pool expects. */
-  async orderOf({ encodedTask: name }: TaskMessage): Promise<EncodedTask | undefined> {
-    if (typeof name !== "string") return name && this.#localOrder(name);
+  /** Fetches each task once. The pool needs the same object for all batches of one task. */
+  async taskOf({ encodedTask: name }: TaskMessage): Promise<EncodedTask | undefined> {
+    if (typeof name !== "string") return name && this.#withLocalPaths(name);
     const encodedTask = this.#tasks.get(name) ??
-      this.parts.store.get(name).then((bytes) => this.#localOrder(decodePlain(bytes)));
+      this.parts.store.get(name).then((bytes) => this.#withLocalPaths(decodePlain(bytes)));
     this.#tasks.delete(name);
     this.#tasks.set(name, encodedTask);
     for (const old of [...this.#tasks.keys()].slice(0, -KEPT_TASKS)) this.#tasks.delete(old);
     return await encodedTask;
   }
 
-  #home(site: string): string {
+  #clientFolder(site: string): string {
     if (!site.includes("/")) return confine(this.workspace, site);
     throw new RunError(`${JSON.stringify(site)} is not the name of a client.`);
   }
 
-  /** Says once for the run what a client wrote in vain. */
+  /** Warns, once per reason, that a client's file will not be sent back. */
   #warn(site: string, path: string, why: string): void {
     if (this.#warned.has(why)) return;
     this.#warned.add(why);
     const message = `${this.#outward.text(path)} is not kept on a cluster: ${why}.`;
     const entry = { time: Date.now(), site, source: "Cluster", level: "WARNING", message } as const;
-    this.#tenants.get(site)!.log(entry);
+    this.#running.get(site)!.log(entry);
   }
 
-  /** Takes away a client's folder, and tells how its run folder differs from `before`. */
+  /** Removes a client's folder, and tells how its run folder differs from `before`. */
   #collect({ site }: ClientTask, before: Tree | undefined): Changes | undefined {
-    const home = this.#home(site);
+    const home = this.#clientFolder(site);
     for (const { name } of Deno.readDirSync(home)) {
       if (name !== RUN_FOLDER) this.#warn(site, join(home, name), "it is outside ctx.runDir");
     }
@@ -142,12 +142,12 @@ export class WorkerRun {
   async #perform(taskMessage: TaskMessage): Promise<BatchResult> {
     const { key, generation, clientTasks, shared, files } = taskMessage;
     const [encodedTask] = await Promise.all([
-      this.orderOf(taskMessage),
+      this.taskOf(taskMessage),
       shared && (this.#shared ??= this.#share(shared)),
       this.#ready,
     ]);
     clientTasks.forEach((clientTask, i) => {
-      const home = this.#home(clientTask.site);
+      const home = this.#clientFolder(clientTask.site);
       if (files[i]) writeTree(join(home, RUN_FOLDER), files[i]);
       clientTask.state = this.inward.encoded(clientTask.state);
     });
@@ -162,18 +162,18 @@ export class WorkerRun {
 
   async run(taskMessage: TaskMessage, log: (entry: LogEntry) => void): Promise<BatchResult> {
     const sites = taskMessage.clientTasks.map((clientTask) => clientTask.site);
-    // A task message that was delivered again after it was done can meet its clients' next one.
-    for (let site; (site = sites.find((it) => this.#tenants.has(it))) !== undefined;) {
-      await this.#tenants.get(site)!.over;
+    // An old task that is delivered again may arrive while its client runs the next one.
+    for (let site; (site = sites.find((it) => this.#running.has(it))) !== undefined;) {
+      await this.#running.get(site)!.over;
     }
     const { promise: over, resolve } = Promise.withResolvers<void>();
-    for (const site of sites) this.#tenants.set(site, { log, over });
+    for (const site of sites) this.#running.set(site, { log, over });
     try {
       return await this.#perform(taskMessage);
     } catch (error) {
       throw error instanceof CoveyError ? new RunError(this.#outward.text(error.message)) : error;
     } finally {
-      for (const site of sites) this.#tenants.delete(site);
+      for (const site of sites) this.#running.delete(site);
       resolve();
     }
   }

@@ -1,6 +1,7 @@
 /** The process that serves one run for `covey worker`. It passes instructions on to a `Runner`. */
 import process from "node:process";
 import { createInterface } from "node:readline";
+import { onStopSignal } from "../lib/cli/signals.ts";
 import { print, printError } from "../lib/cli/terminal.ts";
 import { messageOf } from "../lib/core/errors.ts";
 import { plural } from "../lib/core/log.ts";
@@ -53,9 +54,7 @@ async function open(assignment: Assignment): Promise<Runner> {
 }
 
 // A terminal or a service manager signals the worker's whole group of processes.
-for (const signal of ["SIGINT", "SIGTERM"] as const) {
-  Deno.addSignalListener(signal, () => leave(true));
-}
+onStopSignal(() => leave(true));
 for await (const line of createInterface({ input: process.stdin })) {
   const instruction: Instruction = JSON.parse(line);
   if ("serve" in instruction) runner = open(instruction.serve);

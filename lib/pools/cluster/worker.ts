@@ -185,7 +185,14 @@ export async function runWorker(options: WorkerOptions): Promise<void> {
   const worker = new Worker(broker, { ...options, nats: withDefaultToken(nats) }, await readLock());
   try {
     await broker.checkUsable();
-    claimWorkFolder(folder)[Symbol.dispose]();
+    const trial = claimWorkFolder(folder);
+    trial[Symbol.dispose]();
+    if (!trial.locked) {
+      options.log.warn(
+        `${folder}: its file system has no locks, so the covey-run folders that killed workers ` +
+          "leave there are not cleared. Delete them while no worker runs.",
+      );
+    }
     if (signal.aborted) return;
     const stopped = new Promise((resolve, reject) => {
       signal.addEventListener("abort", resolve);

@@ -22,7 +22,7 @@ const PERMISSIONS = /```text\n(COORDINATOR = [^`]+)```/
 /** The user `c` is a coordinator and `w` a worker. The account requires `max_bytes`. */
 const restricted = (permissions) =>
   `${JETSTREAM}${permissions}
-  accounts { A { jetstream { max_bytes_required: true }, users: [
+  accounts { A { jetstream { max_bytes_required: true, max_file: 1GB }, users: [
     { user: c, password: p, permissions: $COORDINATOR }
     { user: w, password: p, permissions: $WORKER }
   ] } }`;
@@ -93,6 +93,13 @@ Object.entries(FAILS).forEach(([name, [config, pattern]], i) => {
     await assert.rejects(begin(cluster, countingJob(new Gate(), 2, LARGE)).ended, pattern);
   }, { config, server: Object.values(SERVERS)[i % 2] });
 });
+
+clusterTest("a run may send more in all than its account can hold at once", async (cluster) => {
+  cluster.worker();
+  // Each round sends the model and three updates, which is 4.8 MB.
+  const { values } = await begin(cluster, countingJob(new Gate(), 6, LARGE)).ended;
+  assert.deepEqual(new Set(values), new Set([12]));
+}, { config: account("max_file: 12MB") });
 
 clusterTest("two runs share an account that requires max_bytes", async (cluster) => {
   cluster.worker(["-t", "2"]);

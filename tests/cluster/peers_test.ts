@@ -11,7 +11,7 @@ import { createRun, surveyRuns } from "../../lib/pools/cluster/streams.ts";
 import { readJson, writeTree } from "../support/covey.ts";
 import { HELLO, serverConfig, writeJob } from "../support/jobs.ts";
 import { clusterTest, until } from "../support/nats.ts";
-import { begin, filesIn } from "./support.ts";
+import { begin, countingJob, filesIn, Gate } from "./support.ts";
 
 async function connect({ url }) {
   const broker = await Broker.connect({ url }, "test");
@@ -127,6 +127,23 @@ clusterTest("a task that the broker has lost ends the run", async (cluster) => {
   const [{ names }] = await surveyRuns(broker);
   (await nextIn(broker, names.tasks)).ack();
   await assert.rejects(it.ended, /has lost a task. Go on with --resume/);
+});
+
+clusterTest("tasks and models that a restart has lost are sent again", async (cluster) => {
+  await using broker = await connect(cluster);
+  const it = begin(cluster, countingJob(new Gate(), 1, 2000));
+  await it.says(/Round 0 started/);
+  await cluster.killServer();
+  await cluster.start();
+  await it.says(/is back/);
+  const [{ names }] = await broker.retry(() => surveyRuns(broker));
+  await until(async () => (await broker.jsm.streams.info(names.tasks)).state.messages === 3);
+  await broker.jsm.streams.deleteMessage(names.tasks, 2);
+  const store = await Store.open(broker, names);
+  await store.get("task-1");
+  await store.remove("task-1");
+  cluster.worker();
+  assert.deepEqual(new Set((await it.ended).values), new Set([2]));
 });
 
 clusterTest("a Linux worker reads the files that a Windows coordinator names", async (cluster) => {

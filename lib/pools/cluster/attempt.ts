@@ -1,6 +1,6 @@
 import type { LogEntry } from "../../core/log.ts";
 import type { JsMsg } from "../../deps/nats.ts";
-import type { ResultMessage } from "./protocol.ts";
+import type { Ending, ResultMessage } from "./protocol.ts";
 
 /** A task's log is sent with its result, and at this interval if the task takes longer. */
 const LOG_MS = 1000;
@@ -28,7 +28,7 @@ export class Attempt {
   };
 
   /** Sends the new log entries, and the result or failure if given. Messages keep their order. */
-  report(ending: Pick<ResultMessage, "done" | "failure"> = {}): Promise<unknown> {
+  report(ending: Ending = {}): Promise<unknown> {
     clearTimeout(this.#timer);
     this.#timer = undefined;
     const report = { attempt: this.#id, entries: this.#entries, from: this.#from, ...ending };

@@ -50,6 +50,11 @@ export class Broker {
   readonly refused: Promise<Error> = this.#refused.promise;
   /** How long `retry` keeps trying. */
   patienceMs = ELECTION_MS;
+  /**
+   * Some 2.9 servers go on counting purged messages against an account's storage. Where that is
+   * limited, a long run would fill it. `checkUsable` sets this.
+   */
+  countsPurged = false;
   #refusal?: Error;
   /** Aborted when the connection is lost, and replaced when it is back. */
   #link = new AbortController();
@@ -89,8 +94,8 @@ export class Broker {
   /** Rejects with an `InputError` if this user cannot run Covey on the server. */
   async checkUsable(): Promise<void> {
     const where = `The NATS server at ${this.address}`;
-    const ask = (): Promise<unknown> => this.jsm.getAccountInfo();
-    await (this.clustered ? this.retry(ask) : ask()).catch((error) => {
+    const ask = () => this.jsm.getAccountInfo();
+    const { limits, tiers } = await (this.clustered ? this.retry(ask) : ask()).catch((error) => {
       if (limitRemedy(error)) throw new InputError(this.explain(error).message);
       throw new InputError(
         `${where} offers no JetStream: ${messageOf(error.cause ?? error)}. ` +
@@ -98,6 +103,8 @@ export class Broker {
           (this.clustered ? " Most nodes of its cluster must be running." : ""),
       );
     });
+    const limited = (tiers?.R1?.limits ?? limits).max_storage > 0;
+    this.countsPurged = limited && !!this.nc.info?.version.startsWith("2.9.");
     if (this.messageBytes >= HEADER_BYTES) return;
     throw new InputError(`${where} has a max_payload below ${2 * HEADER_BYTES} bytes. Raise it.`);
   }

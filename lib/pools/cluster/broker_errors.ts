@@ -9,9 +9,11 @@ export const CODES = {
   unavailable: [10004, 10008, 10009, 10076, 10118, 10119],
   /** The server, the account or a stream has no room. */
   full: [10002, 10023, 10028, 10047, 10077, 10122],
-  /** These two mean either of the above, and only their text says which. */
+  /** Either of the above. Only its text says which. */
   noPeers: 10005,
+  /** Likewise. */
   storeFailed: 10077,
+  noSuchMessage: [10037, 10043, 10057],
   insufficientResources: 10023,
   maxBytesRequired: 10113,
   maxAckPendingTooHigh: 10121,

@@ -18,6 +18,8 @@ const FIRST_CAPACITY = 8;
 export interface MonitoredRun {
   /** The number of the oldest task message that is on the broker and has no result yet. */
   awaited(): number | undefined;
+  /** Sends that task message again. False if it has been sent too often. */
+  resend(number: number): boolean;
   /** The queues have new consumers. */
   renewed(): Promise<void>;
   /** Tasks have been waiting for a while, and there is no worker. It is called until one comes. */
@@ -46,6 +48,7 @@ export class BrokerMonitor {
   #timer?: ReturnType<typeof setTimeout>;
   /** Set during an outage. It ends the run. */
   #outageTimer?: ReturnType<typeof setTimeout>;
+  #hadOutage = false;
   #stopped = false;
 
   /** Make it just before the run's streams, whose age it must know. */
@@ -64,6 +67,7 @@ export class BrokerMonitor {
     const { broker, run, label: { expireMs } } = this;
     const what = `${broker.clustered ? "a node of " : ""}the NATS server at ${broker.address}`;
     const seconds = expireMs / 2000;
+    this.#hadOutage = true;
     run.warn(`Lost ${what}. Waiting up to ${seconds} s for it.`);
     const message = `The run has failed, since ${what} has been gone for ${seconds} s. ` +
       "Start it, and go on with --resume.";
@@ -137,6 +141,9 @@ export class BrokerMonitor {
     this.#awaited = awaited;
     this.#emptyChecks = empty ? this.#emptyChecks + 1 : 0;
     if (this.#emptyChecks < CHECKS_BEFORE_WARNING) return;
+    this.#emptyChecks = 0;
+    // Without an outage to explain it, something else is taking the run's messages.
+    if (this.#hadOutage && this.run.resend(awaited!)) return;
     throw new RunError(
       `The NATS server at ${this.broker.address} has lost a task. Go on with --resume.`,
     );

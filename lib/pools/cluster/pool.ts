@@ -139,6 +139,7 @@ class ClusterPool implements Pool {
     );
     const monitor = new BrokerMonitor(broker, names, this.#label, limits, {
       awaited: () => taskQueue.awaited,
+      resend: (number) => taskQueue.resend(number),
       renewed: () => this.#readResults(broker, taskQueue),
       noWorkers: (first) => this.#onNoWorkers(first),
       warn: this.#warn,

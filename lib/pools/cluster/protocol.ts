@@ -119,7 +119,12 @@ export interface ResultMessage {
   done?: BatchResult;
   /** Ends the run, unless another attempt has already given a result. */
   failure?: string;
+  /** The failure is that the broker has lost an object, so sending the task again may help. */
+  objectMissing?: boolean;
 }
+
+/** How an attempt ended. */
+export type Ending = Pick<ResultMessage, "done" | "failure" | "objectMissing">;
 
 /** For each of a task message's clients. */
 export interface BatchResult {

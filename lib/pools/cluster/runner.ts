@@ -10,9 +10,15 @@ import { Broker, HEARTBEAT_MS } from "./broker.ts";
 import { isGone, limitRemedy } from "./broker_errors.ts";
 import { Cache } from "./folder.ts";
 import type { NatsOptions } from "./options.ts";
-import { MAX_LOSSES, Names, type ResultMessage, type TaskMessage } from "./protocol.ts";
+import {
+  type Ending,
+  MAX_LOSSES,
+  Names,
+  type ResultMessage,
+  type TaskMessage,
+} from "./protocol.ts";
 import { WorkerRun } from "./worker_run.ts";
-import { Store, taskNumberOf } from "./store.ts";
+import { MissingObject, Store, taskNumberOf } from "./store.ts";
 import type { Node } from "./transport.ts";
 
 /** Tasks are fetched ahead only if they are this quick. Others would wait while a worker is idle. */
@@ -154,13 +160,13 @@ export class Runner {
     return this.store.send(this.names.results, number, { ...report, worker, failure });
   }
 
-  async #perform(attempt: Attempt): Promise<Pick<ResultMessage, "done" | "failure">> {
+  async #perform(attempt: Attempt): Promise<Ending> {
     const [message] = attempt.messages;
     try {
       const taskMessage = await this.store.receive<TaskMessage>(message);
       const workerRun = await this.#workerRun;
+      const encodedTask = await workerRun.taskOf(taskMessage);
       if (message.info.deliveryCount > MAX_LOSSES) {
-        const encodedTask = await workerRun.taskOf(taskMessage);
         throw new RunError(
           `${
             placeOf({ ...taskMessage, encodedTask }, taskMessage.clientTasks[0])
@@ -173,7 +179,10 @@ export class Runner {
       this.#quick = done.results.reduce((sum, { ms }) => sum + ms, 0) < PREFETCH_BELOW_MS;
       return { done };
     } catch (error) {
-      return { failure: this.broker.explain(error).message };
+      return {
+        failure: this.broker.explain(error).message,
+        objectMissing: error instanceof MissingObject,
+      };
     }
   }
 

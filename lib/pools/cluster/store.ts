@@ -12,7 +12,7 @@ import {
 } from "../../deps/nats.ts";
 import { decodePlain, plainChunks } from "../../formats/plain.ts";
 import type { Broker } from "./broker.ts";
-import { isStreamFull } from "./broker_errors.ts";
+import { CODES, hasCode, isStreamFull } from "./broker_errors.ts";
 import type { Names, Pieces, RoomRequest } from "./protocol.ts";
 
 /** The header of a message whose content is in the object that it names. */
@@ -120,8 +120,21 @@ export class Store {
     if (!info) return;
     const filter = names.chunks(info.nuid);
     const entry = names.objectInfo(Base64UrlPaddedCodec.encode(name));
-    await broker.retry(() => broker.jsm.streams.purge(names.store, { filter: entry }));
-    await broker.retry(() => broker.jsm.streams.purge(names.store, { filter }));
+    for (const subject of [entry, filter]) await broker.retry(() => this.#purge(subject));
+  }
+
+  async #purge(subject: string): Promise<void> {
+    const { broker: { jsm, countsPurged }, names: { store } } = this;
+    if (!countsPurged) return void await jsm.streams.purge(store, { filter: subject });
+    for (let seq = 1;;) {
+      const message = await jsm.direct.getMessage(store, { seq, next_by_subj: subject });
+      if (!message) return;
+      // An object can be removed twice at once, if its message was delivered twice.
+      await jsm.streams.deleteMessage(store, message.seq, false).catch((error) => {
+        if (!hasCode(error, ...CODES.noSuchMessage)) throw error;
+      });
+      seq = message.seq + 1;
+    }
   }
 
   /** Stores the chunks of a value as objects that are named by their content. */

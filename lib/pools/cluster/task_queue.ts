@@ -6,7 +6,13 @@ import type { JsMsg } from "../../deps/nats.ts";
 import { RUN_FOLDER } from "../../formats/files.ts";
 import { plainChunks } from "../../formats/plain.ts";
 import type { ClientTask, EncodedResult, EncodedTask, PoolEvents, TaskBatch } from "../pool.ts";
-import type { Names, Pieces, ResultMessage, TaskMessage } from "./protocol.ts";
+import {
+  MAX_LOSSES,
+  type Names,
+  type Pieces,
+  type ResultMessage,
+  type TaskMessage,
+} from "./protocol.ts";
 import { MissingObject, objectOf, sizeOf, type Store, taskNumberOf } from "./store.ts";
 import { applyChanges, readTree, type Tree } from "./trees.ts";
 
@@ -22,16 +28,18 @@ interface SentTask {
   encodedTask: EncodedTask;
   /** Its object, unless it goes with each task message. */
   name?: string;
+  stored?: Promise<void>;
   users: number;
 }
 
-interface Pending {
-  clientTasks: ClientTask[];
-  encodedTask?: SentTask;
+/** A task message that has no result yet. */
+interface Pending extends Omit<TaskBatch, "encodedTask"> {
+  task?: SentTask;
   fileBytes: number;
   /** The object that holds the task message, if one does. */
-  sent: Promise<string | undefined>;
+  sent?: Promise<string | undefined>;
   queued?: boolean;
+  timesResent: number;
   /** How many entries of each attempt's log have been passed on. */
   logged: Map<string, number>;
   /** The attempt that last wrote to each client's log. */
@@ -57,6 +65,7 @@ export class TaskQueue {
   shared?: Pieces;
   readonly #pending = new Map<number, Pending>();
   #issued = 0;
+  #tasksSent = 0;
   /** Task messages are sent in order, one client's files in memory at a time. */
   #queue: Promise<unknown> = Promise.resolve();
   #latestTask?: SentTask;
@@ -95,19 +104,26 @@ export class TaskQueue {
     return existsSync(runDir) ? readTree(runDir, (_, isLink) => !isLink) : undefined;
   }
 
-  /** The latest task stays on the broker until the next, since more batches may come with it. */
+  /**
+   * The latest task stays on the broker until the next, since more batches may come with it. The
+   * caller must release it.
+   */
   async #sendTask(encodedTask: EncodedTask): Promise<SentTask> {
-    if (this.#latestTask?.encodedTask === encodedTask) return this.#latestTask;
-    this.#release(this.#latestTask);
-    const chunks = plainChunks(encodedTask, "The task");
-    const name = sizeOf(chunks) > INLINE_TASK_BYTES ? `task-${this.#issued}` : undefined;
-    this.#latestTask = { encodedTask, name, users: 1 };
-    if (name) await this.parts.store.put(name, chunks);
-    return this.#latestTask;
+    if (this.#latestTask?.encodedTask !== encodedTask) {
+      this.#release(this.#latestTask);
+      const chunks = plainChunks(encodedTask, "The task");
+      const name = sizeOf(chunks) > INLINE_TASK_BYTES ? `task-${++this.#tasksSent}` : undefined;
+      const stored = name ? this.parts.store.put(name, chunks) : undefined;
+      this.#latestTask = { encodedTask, name, stored, users: 1 };
+    }
+    const task = this.#latestTask;
+    task.users++;
+    await task.stored;
+    return task;
   }
 
-  #release(encodedTask: SentTask | undefined): void {
-    if (encodedTask && --encodedTask.users === 0) this.#remove(encodedTask.name);
+  #release(task: SentTask | undefined): void {
+    if (task && --task.users === 0) this.#remove(task.name);
   }
 
   #remove(object: string | undefined): void {
@@ -117,8 +133,8 @@ export class TaskQueue {
   async #issueAll(
     { encodedTask: given, key, generation, clientTasks: all }: TaskBatch,
   ): Promise<Promise<EncodedResult[]>[]> {
-    const { store, names, capacity, fail } = this.parts;
-    const encodedTask = given && await this.#sendTask(given);
+    const { capacity } = this.parts;
+    const task = given && await this.#sendTask(given);
     const answers: Promise<EncodedResult[]>[] = [];
     for (let next = 0; next < all.length;) {
       while (this.#fileBytes > QUEUED_FILE_BYTES && this.#pending.size > capacity()) {
@@ -133,34 +149,68 @@ export class TaskQueue {
       }
       const clientTasks = all.slice(next, next += files.length);
       const number = ++this.#issued;
-      const { shared } = this;
-      const taskMessage: TaskMessage = {
-        encodedTask: encodedTask?.name ?? given,
+      const { promise, resolve } = Promise.withResolvers<EncodedResult[]>();
+      const history = { timesResent: 0, logged: new Map(), writers: new Map() };
+      const pending: Pending = {
         key,
         generation,
         clientTasks,
-        shared,
-        files,
+        task,
+        fileBytes,
+        resolve,
+        ...history,
       };
-      const sent = store.send(names.tasks, number, taskMessage).catch((error) => void fail(error));
-      const { promise, resolve } = Promise.withResolvers<EncodedResult[]>();
-      const logs = { logged: new Map(), writers: new Map() };
-      const pending: Pending = { clientTasks, encodedTask, fileBytes, sent, resolve, ...logs };
       this.#pending.set(number, pending);
-      sent.then(() => pending.queued = true);
-      if (encodedTask) encodedTask.users++;
+      this.#send(number, pending, files);
+      if (task) task.users++;
       this.#fileBytes += fileBytes;
       answers.push(promise);
-      if (fileBytes >= TASK_MESSAGE_FILE_BYTES) await sent;
+      if (fileBytes >= TASK_MESSAGE_FILE_BYTES) await pending.sent;
     }
+    this.#release(task);
     return answers;
   }
 
+  #send(number: number, pending: Pending, files: TaskMessage["files"]): void {
+    const { parts: { store, names, fail }, shared } = this;
+    const { task, key, generation, clientTasks } = pending;
+    const encodedTask = task?.name ?? task?.encodedTask;
+    const message: TaskMessage = { encodedTask, key, generation, clientTasks, shared, files };
+    pending.sent = store.send(names.tasks, number, message).catch((error) => void fail(error));
+    pending.sent.then(() => pending.queued = true);
+  }
+
+  /** Sends a task message and its task again, since a killed server can lose its last writes. */
+  async #sendAgain(number: number, pending: Pending): Promise<void> {
+    const { task: old, sent, clientTasks } = pending;
+    pending.queued = false;
+    pending.timesResent++;
+    if (old && old === this.#latestTask) {
+      this.#release(old);
+      this.#latestTask = undefined;
+    }
+    const task = old && await this.#sendTask(old.encodedTask);
+    if (!this.#pending.has(number)) return this.#release(task);
+    this.#release(pending.task);
+    sent?.then((object) => this.#remove(object));
+    pending.task = task;
+    this.#send(number, pending, clientTasks.map((clientTask) => this.#filesOf(clientTask)));
+  }
+
+  /** Starts to send a task message again. False if that has been tried too often. */
+  resend(number: number): boolean {
+    const pending = this.#pending.get(number);
+    if (!pending?.queued) return true;
+    if (pending.timesResent === MAX_LOSSES) return false;
+    this.#sendAgain(number, pending).catch(this.parts.fail);
+    return true;
+  }
+
   #settle(number: number, results: EncodedResult[]): void {
-    const { encodedTask, fileBytes, sent, resolve } = this.#pending.get(number)!;
+    const { task, fileBytes, sent, resolve } = this.#pending.get(number)!;
     this.#pending.delete(number);
-    this.#release(encodedTask);
-    sent.then((object) => this.#remove(object));
+    this.#release(task);
+    sent?.then((object) => this.#remove(object));
     this.#fileBytes -= fileBytes;
     this.#onSettled();
     resolve(results);
@@ -185,6 +235,7 @@ export class TaskQueue {
     const { worker, done, failure } = report;
     const pending = this.#pending.get(number);
     if (pending) this.#passOnLog(pending, report);
+    if (report.objectMissing && this.resend(number)) return;
     if (failure !== undefined) throw new RunError(failure);
     if (!pending || !done) return;
     if (done.results.length !== pending.clientTasks.length) {

@@ -41,18 +41,18 @@ function jobImporting(specifier) {
   return writeTree({ "app/custom/trainer.ts": source }, job);
 }
 
-/** A clone whose lock has a wrong checksum for a package that Covey only loads lazily. */
+/** A clone whose lock has a wrong checksum for a package that no install downloads in advance. */
 function cloneWithWrongChecksum() {
   const lock = JSON.parse(LOCK);
-  const id = Object.keys(lock.npm).find((name) => name.startsWith("linkedom@"));
+  const id = Object.keys(lock.npm).find((name) => name.startsWith("fast-check@"));
   lock.npm[id] = { integrity: `sha512-${"A".repeat(86)}==` };
   const text = JSON.stringify(lock);
-  return { clone: writeTree({ "deno.lock": text }, snapshot()), text, lazy: `npm:${id}` };
+  return { clone: writeTree({ "deno.lock": text }, snapshot()), text, altered: `npm:${id}` };
 }
 
 /** `command` gives the words that start Covey from a clone. */
 async function assertLocked(command) {
-  const { clone, text, lazy } = cloneWithWrongChecksum();
+  const { clone, text, altered } = cloneWithWrongChecksum();
   const temporary = scratch();
   const env = { ...(await denoCache()).env, TMPDIR: temporary };
   const covey = [...await command(clone, env), "simulate", ".", "-n", "1"];
@@ -60,7 +60,7 @@ async function assertLocked(command) {
   await succeed(covey, { cwd: jobImporting(OTHER_PACKAGE), env });
   assert.equal(Deno.readTextFileSync(join(clone, "deno.lock")), text);
   assert.deepEqual([readdirSync(clone), readdirSync(temporary)], [files, []]);
-  const { stderr } = await finished(start(covey, { cwd: jobImporting(lazy), env }));
+  const { stderr } = await finished(start(covey, { cwd: jobImporting(altered), env }));
   assert.match(stderr, /checksum did not match/);
 }
 
@@ -96,7 +96,7 @@ testNeeding(needsLinux, "so does the command that deno install makes", async () 
 });
 
 clusterTest("so do the processes of a cluster worker", async (cluster) => {
-  const { clone, text, lazy } = cloneWithWrongChecksum();
+  const { clone, text, altered } = cloneWithWrongChecksum();
   const { env } = await denoCache();
   const flags = ["--nats", cluster.url];
   const worker = start([...fromClone(clone), "worker", ...flags, "--cache", scratch()], { env });
@@ -104,7 +104,7 @@ clusterTest("so do the processes of a cluster worker", async (cluster) => {
   try {
     await succeed(coordinator, { cwd: jobImporting(OTHER_PACKAGE) });
     assert.equal(Deno.readTextFileSync(join(clone, "deno.lock")), text);
-    const { stderr } = await finished(start(coordinator, { cwd: jobImporting(lazy) }));
+    const { stderr } = await finished(start(coordinator, { cwd: jobImporting(altered) }));
     assert.match(stderr, /checksum did not match[^]*happened on the worker/);
   } finally {
     worker.kill();

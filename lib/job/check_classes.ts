@@ -2,6 +2,8 @@
 import { join } from "node:path";
 import { InputError, messageOf } from "../core/errors.ts";
 import { createLog, LEVELS } from "../core/log.ts";
+import { clientEnvironment } from "../python_bridge/environment.ts";
+import { startForkServer } from "../python_bridge/fork_server.ts";
 import { HostProcess } from "../python_bridge/host_process.ts";
 import { requirePython } from "../python_bridge/interpreter.ts";
 import { type Findings, Place } from "./findings.ts";
@@ -12,6 +14,22 @@ import { explainMissingClass, explainMissingNvflare } from "./unknown_class.ts";
 const TESTED = ["2.8", "2.9"];
 /** Importing a large library from a cold disk takes long, but not this long. */
 const IMPORTING_SECONDS = 600;
+
+/** What every host imports. Forking them from one process saves each about half a second. */
+const PRELOADED = [
+  "numpy.random",
+  "nvflare.apis.impl.task_controller",
+  "nvflare.app_common.aggregators.model_aggregator",
+  "nvflare.app_common.decomposers.numpy_decomposers",
+  "nvflare.private.fed.client.client_runner",
+  "nvflare.private.fed.server.server_runner",
+];
+
+export interface Lifetime {
+  signal?: AbortSignal;
+  /** Takes what must last until the run is over. Without it, the plan cannot be run. */
+  cleanup?: AsyncDisposableStack;
+}
 
 /** What _covey/host/check.py found in one config. */
 interface Verdict {
@@ -59,9 +77,9 @@ async function ask(
 export async function checkClasses(
   sites: HostedSite[],
   findings: Findings,
-  signal?: AbortSignal,
+  { signal, cleanup }: Lifetime,
 ): Promise<void> {
-  const { python } = sites[0].config;
+  const { python, clients } = sites[0].config;
   const lack = lackOf(python);
   if (lack) {
     for (const { classes, config } of sites) {
@@ -73,6 +91,10 @@ export async function checkClasses(
     findings.problems.add(`Python classes run on NVFlare, but ${lack}`);
     return;
   }
+  const server = await startForkServer(python, PRELOADED, clientEnvironment(clients.length, []));
+  await using ownCleanup = new AsyncDisposableStack();
+  (cleanup?.disposed === false ? cleanup : ownCleanup).use(server);
+  for (const { config } of sites) config.forkServer = server?.address;
   const { version, verdicts } = await ask(sites, signal);
   if (!TESTED.some((tested) => version.startsWith(`${tested}.`))) {
     findings.warnings.add(

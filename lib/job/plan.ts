@@ -6,6 +6,7 @@ import { isBuiltin } from "../core/part.ts";
 import { type ClientPlan, type ServerPlan, SITE_NAME } from "../core/site_plan.ts";
 import { RUN_FOLDER } from "../formats/files.ts";
 import { findExecutor, noExecutor } from "../pools/routing.ts";
+import type { Lifetime } from "./check_classes.ts";
 import { chooseClients, type ClientChoice } from "./clients.ts";
 import type { JobDefinition } from "./definition.ts";
 import { Findings } from "./findings.ts";
@@ -21,14 +22,13 @@ import { checkOverrides, resolveVariables } from "./variables.ts";
 
 const PYTHON_SCRIPT = "components/executors/python_script.ts";
 
-export interface PlanOptions extends ClientChoice {
+export interface PlanOptions extends ClientChoice, Lifetime {
   job: string | JobDefinition;
   /** Absolute. */
   workspace: string;
   set?: Record<string, unknown>;
   python?: string;
   executor?: Executor | (new (args: never) => Executor);
-  signal?: AbortSignal;
 }
 
 export interface Plan {
@@ -151,7 +151,7 @@ export async function planJob(options: PlanOptions): Promise<Plan> {
     const { planClasses }: typeof import("./python_classes.ts") = await import(
       import.meta.resolve("./python_classes.ts")
     );
-    pythonClasses = await planClasses({ apps, appOf }, context, options.signal);
+    pythonClasses = await planClasses({ apps, appOf }, context, options);
   }
   if (findings.problems.size === 0) checkTasks({ server, apps, appOf }, findings);
   findings.throwIfAny();

@@ -1,7 +1,7 @@
 /** What a job's Python classes mean for the run as a whole. */
 import { join } from "node:path";
 import type { ClientPlan } from "../core/site_plan.ts";
-import { checkClasses } from "./check_classes.ts";
+import { checkClasses, type Lifetime } from "./check_classes.ts";
 import type { JobContext } from "./specs.ts";
 
 export interface PythonClasses {
@@ -17,9 +17,9 @@ export interface PythonClasses {
 export async function planClasses(
   { apps, appOf }: { apps: ClientPlan[]; appOf(site: string): number },
   { hosted, findings, clients, inputs, localOnly }: JobContext,
-  signal?: AbortSignal,
+  lifetime: Lifetime,
 ): Promise<PythonClasses> {
-  await checkClasses(hosted, findings, signal);
+  await checkClasses(hosted, findings, lifetime);
   const server = hosted.find(({ config }) => config.side === "server");
   const onClients = hosted.filter((site) => site !== server);
   for (const { config } of hosted) inputs.add(join(config.app, "custom"));

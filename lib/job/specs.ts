@@ -138,9 +138,15 @@ export class SpecReader {
       // An older path or a short name may mean nothing to the NVFlare that is installed.
       path: entry?.paths.find((known) => known.split(".").at(-1) === path.split(".").at(-1)) ??
         path,
-      args: this.#pythonArguments(args, place, findings),
+      args: this.#pythonArguments({ ...this.#coveyDefaults(entry), ...args }, place, findings),
       builtin: !!entry,
     });
+  }
+
+  /** The defaults in which a built-in differs from NVFlare's class, so that it acts alike in Python. */
+  #coveyDefaults(entry?: Entry): Record<string, unknown> {
+    const findsPersistor = entry?.paths[0].endsWith(".ScatterAndGather");
+    return findsPersistor && this.specById("persistor") ? { persistor_id: "persistor" } : {};
   }
 
   /** Python builds the classes that are nested in a class's arguments, except those of Covey's. */

@@ -14,7 +14,7 @@ type Message =
 export type Methods = Record<string, (args: never) => unknown>;
 
 interface Options extends Pick<Launch, "cwd" | "site" | "env" | "seed" | "signal"> {
-  config: Pick<HostedConfig, "python" | "app">;
+  config: Pick<HostedConfig, "python" | "app" | "forkServer">;
   /** The module of `_covey.host` that answers the calls. */
   role: "check" | "client" | "server";
   log: Log;
@@ -48,6 +48,7 @@ export class HostProcess {
       customDir: join(config.app, "custom"),
       sources: HOST_SOURCES,
       installedNvflare: true,
+      forkServer: config.forkServer,
       settings: {},
       log,
     });

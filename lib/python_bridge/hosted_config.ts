@@ -27,6 +27,8 @@ export interface HostedConfig {
   side: "server" | "client";
   /** `--python`. */
   python: string;
+  /** The address of a process that has imported NVFlare already, if there is one. */
+  forkServer?: string;
   jobName: string;
   clients: readonly string[];
   /** The app's folder, absolute. */

@@ -11,6 +11,7 @@ import { reasonOf, RUN_FOLDER } from "../formats/files.ts";
 import type { Command } from "./command.ts";
 import { Debuggers, debugPorts } from "./debuggers.ts";
 import { Output } from "./output.ts";
+import { forkReaper, type Reaper, spawnReaper } from "./reaper.ts";
 import { ifStillThere, makeScratch, withoutNvflare, writeSources } from "./scratch.ts";
 import { SOURCES } from "./sources.ts";
 import { encodeMessage, readMessage, writeChunks } from "./wire.ts";
@@ -30,6 +31,8 @@ export interface Launch {
   sources?: Record<string, string>;
   /** Whether `nvflare` is the installed package, and not Covey's version of its Client API. */
   installedNvflare?: boolean;
+  /** The address of a fork server to start from, for a command of the form `-m MODULE`. */
+  forkServer?: string;
   /** For Python's, NumPy's and PyTorch's generators. */
   seed: number;
   /** What `_covey.channel.settings()` gives. */
@@ -62,18 +65,29 @@ function siteOf({ site, cwd = "" }: Launch): string | undefined {
   return site ?? (basename(cwd) === RUN_FOLDER ? basename(dirname(cwd)) : undefined);
 }
 
-function environment(folder: string, launch: Launch): Record<string, string> {
-  const { customDir, seed, env } = launch;
-  const port = debugPorts().get(siteOf(launch) ?? "");
+/** The variables that Python reads as it starts. `folders` come first on its path. */
+export function commonEnvironment(folders: string[]): Record<string, string> {
   return {
-    PYTHONPATH: searchPath([folder, customDir]),
-    ...port && { COVEY_DEBUGPY_PORT: `${port}`, PYDEVD_DISABLE_FILE_VALIDATION: "1" },
+    PYTHONPATH: searchPath(folders),
     PYTHONDONTWRITEBYTECODE: "1",
     PYTHONUNBUFFERED: "1",
     PYTHONIOENCODING: "utf-8:backslashreplace",
     PYTHONFAULTHANDLER: "1",
     // The order of a set of strings would otherwise differ from run to run.
     PYTHONHASHSEED: Deno.env.get("PYTHONHASHSEED") ?? "0",
+  };
+}
+
+function debugPortOf(launch: Launch): number | undefined {
+  return debugPorts().get(siteOf(launch) ?? "");
+}
+
+function environment(folder: string, launch: Launch): Record<string, string> {
+  const { customDir, seed, env } = launch;
+  const port = debugPortOf(launch);
+  return {
+    ...commonEnvironment([folder, customDir]),
+    ...port && { COVEY_DEBUGPY_PORT: `${port}`, PYDEVD_DISABLE_FILE_VALIDATION: "1" },
     COVEY_SEED: `${seed}`,
     ...env,
   };
@@ -92,7 +106,7 @@ export class PythonProcess {
   readonly ended: Promise<number>;
   readonly #launch: Launch;
   readonly #debuggers: Debuggers;
-  readonly #reaperInput: WritableStream<Uint8Array>;
+  readonly #reaper: Reaper;
   readonly #connection: Promise<Deno.Conn | undefined>;
   readonly #abort = (): void => void this.close();
   #closing?: Promise<void>;
@@ -112,18 +126,13 @@ export class PythonProcess {
       this.#debuggers = remains.use(
         new Debuggers(folder, siteOf(launch) ?? "Python", (text) => (log.warn ?? log)(text)),
       );
-      // Detached, the reaper survives a signal to Covey's group for long enough to do its work.
-      const reaper = new Deno.Command(launch.python, {
-        args: ["-B", "-S", join(folder, "_covey", "reaper.py")],
-        stdin: "piped",
-        stdout: "piped",
-        stderr: "null",
-        detached: true,
-      }).spawn();
+      // An IDE's debugger must see a process from its start.
+      this.#reaper = launch.forkServer && !debugPortOf(launch)
+        ? forkReaper(launch.forkServer, folder)
+        : spawnReaper(launch.python, folder);
       this.output = new Output(launch.log, folder);
-      this.#reaperInput = reaper.stdin;
       this.#connection = listener.accept().catch(() => undefined).finally(stopListening);
-      this.ended = this.#watch(reaper).finally(() => remains.dispose());
+      this.ended = this.#watch().finally(() => remains.dispose());
     } catch (error) {
       remains.dispose();
       throw new RunError(`Cannot start ${launch.python}: ${reasonOf(error)}.`);
@@ -131,12 +140,10 @@ export class PythonProcess {
     launch.signal.addEventListener("abort", this.#abort);
   }
 
-  async #watch(reaper: Deno.ChildProcess): Promise<number> {
-    const reader = reaper.stdout.getReader();
+  async #watch(): Promise<number> {
+    const reader = (await this.#reaper.output).getReader();
     const logged = this.output.follow(reader);
-    const { code, signal } = await reaper.status;
-    // A reaper that was itself killed has left its group running.
-    if (signal) ifStillThere(() => Deno.kill(-reaper.pid, "SIGKILL"));
+    const code = await this.#reaper.status;
     if (!await settlesWithin(DRAINING_MS, logged)) await reader.cancel();
     await settlesWithin(ACCEPTING_MS, this.#connection);
     return code;
@@ -185,7 +192,7 @@ export class PythonProcess {
   close(): Promise<void> {
     return this.#closing ??= (async () => {
       this.#launch.signal.removeEventListener("abort", this.#abort);
-      await this.#reaperInput.close().catch(() => {});
+      await this.#reaper.release();
       await this.ended;
       (await this.#connection)?.close();
     })();

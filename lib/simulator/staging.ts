@@ -104,7 +104,7 @@ export async function stage(options: SimulateOptions, services: RunServices): Pr
   const { supervisor, logWriter, log, cleanup } = services;
   const { seed = 0, aggregate = "auto" } = options;
   const workspace = resolve(options.workspace ?? DEFAULT_WORKSPACE);
-  const plan = await supervisor.during(planJob({ ...options, workspace }));
+  const plan = await supervisor.during(planJob({ ...options, workspace, cleanup }));
   for (const warning of plan.warnings) log.warn(warning);
   for (const note of plan.notes) log(note);
 

@@ -1,6 +1,7 @@
 """Between Covey's tasks and results, and the FLModels of a script.
 
-Params that are not tensors travel in the meta, as `data` beside `data_kind`.
+Params that are not tensors travel in the meta, as `data` beside `data_kind`. A Python workflow
+may mix both kinds. Its tasks have `other_params` in their meta, and so do the answers to them.
 """
 
 from __future__ import annotations
@@ -8,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from _covey.values import to_metrics, to_number, to_weights
+from _covey.values import is_array, to_metrics, to_number, to_weights
 from nvflare.app_common.abstract.fl_model import FLModel, ParamsType
 
 _KERAS = "keras_layer_weights"
@@ -16,6 +17,7 @@ _KERAS = "keras_layer_weights"
 _KERAS_SEPARATOR = "_nvf_"
 _STEPS = "NUM_STEPS_CURRENT_ROUND"
 _INITIAL_METRICS = "initial_metrics"
+OTHER_PARAMS = "other_params"
 
 
 def _to_params(weights: dict[str, Any], form: str) -> dict[str, Any]:
@@ -60,6 +62,8 @@ def to_model(task: dict[str, Any], form: str, system_info: dict[str, str]) -> FL
     meta = {**task["meta"], **system_info}
     has_data = meta.pop("data_kind", None) is not None
     params = meta.pop("data", None) if has_data else _to_params(task["weights"], form)
+    if others := meta.pop(OTHER_PARAMS, None):
+        params = {**params, **others}
     in_round = task["numRounds"] > 0
     return FLModel(
         params=None if "submit_model_name" in meta else params,
@@ -69,8 +73,10 @@ def to_model(task: dict[str, Any], form: str, system_info: dict[str, str]) -> FL
     )
 
 
-def to_result(model: FLModel, form: str, has_weights: bool, has_data: bool) -> dict[str, Any]:
-    """The flags say whether the task had tensors, and whether it had other params."""
+def to_result(
+    model: FLModel, form: str, has_weights: bool, has_data: bool, mixes: bool
+) -> dict[str, Any]:
+    """The flags say whether the task had tensors, `data` and `other_params`."""
     if model.params is None and model.metrics is None:
         raise RuntimeError("The FLModel to send has neither params nor metrics.")
     meta = dict(model.meta or {})
@@ -87,7 +93,11 @@ def to_result(model: FLModel, form: str, has_weights: bool, has_data: bool) -> d
         elif (number := to_number(reported)) is not None:
             meta[_INITIAL_METRICS] = metrics[_INITIAL_METRICS] = number
     kind = "WEIGHT_DIFF" if model.params_type == ParamsType.DIFF else "WEIGHTS"
-    weights = {} if model.params is None else _to_weights(model.params, form, has_weights, has_data)
+    params = {} if model.params is None else model.params
+    if mixes and form != _KERAS and isinstance(params, Mapping):
+        meta[OTHER_PARAMS] = {name: it for name, it in params.items() if not is_array(it)}
+        params = {name: it for name, it in params.items() if is_array(it)}
+    weights = _to_weights(params, form, has_weights, has_data)
     if weights is None:
         meta.update(data_kind=kind, data=model.params)
     return {

@@ -16,6 +16,8 @@ import signal
 import subprocess
 import sys
 import time
+from collections.abc import Callable
+from typing import Any
 
 FOLDER = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
 PR_SET_CHILD_SUBREAPER = 36
@@ -81,22 +83,31 @@ def end_dependants() -> None:
     reap()
 
 
-def start() -> subprocess.Popen[bytes]:
-    with open(os.path.join(FOLDER, "launch.json"), encoding="utf-8") as file:
-        launch = json.load(file)
-    program, *arguments = launch["command"]
-    env = {**os.environ, **launch["env"]}
+def read_launch(folder: str) -> dict[str, Any]:
+    with open(os.path.join(folder, "launch.json"), encoding="utf-8") as file:
+        launch: dict[str, Any] = json.load(file)
+    env = launch["env"] = {**os.environ, **launch["env"]}
     # A shell script's `python`, and commands such as torchrun, come from the same installation.
     env["PATH"] = os.pathsep.join([os.path.dirname(sys.executable), env.get("PATH", os.defpath)])
-    return subprocess.Popen(
+    return launch
+
+
+def spawn() -> int:
+    launch = read_launch(FOLDER)
+    program, *arguments = launch["command"]
+    child = subprocess.Popen(
         [program or sys.executable, *arguments],
         cwd=launch["cwd"],
-        env=env,
+        env=launch["env"],
         stdin=subprocess.DEVNULL,
     )
+    # Otherwise the object would take the child's status as it is freed.
+    child.returncode = 0
+    return child.pid
 
 
-def keep() -> int:
+def keep(start: Callable[[], int]) -> int:
+    """Starts the command, and gives its status once it has exited or must be ended."""
     adopt_orphans()
     woken, waker = os.pipe()
     os.set_blocking(waker, False)
@@ -108,19 +119,23 @@ def keep() -> int:
     except OSError as error:
         print(f"Cannot start {error.filename}: {error.strerror}.")
         return NOT_STARTED
-    while (status := reap().get(child.pid)) is None:
+    while (status := reap().get(child)) is None:
         ready = select.select([sys.stdin, woken], [], [])[0]
         if sys.stdin in ready or set(os.read(woken, 256)) != {signal.SIGCHLD}:
             return SIGNALLED + signal.SIGTERM
     return status
 
 
+def clean_up(folder: str) -> None:
+    end_dependants()
+    shutil.rmtree(folder, ignore_errors=True)
+
+
 if __name__ == "__main__":
     # One stream, so that the log has all output in the order in which it was written.
     os.dup2(sys.stdout.fileno(), sys.stderr.fileno())
     try:
-        status = keep()
+        status = keep(spawn)
     finally:
-        end_dependants()
-        shutil.rmtree(FOLDER, ignore_errors=True)
+        clean_up(FOLDER)
     sys.exit(status)

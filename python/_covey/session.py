@@ -15,7 +15,7 @@ from typing import Any
 
 from _covey import crashes, seeds
 from _covey.channel import Channel, settings
-from _covey.exchange import to_model, to_result
+from _covey.exchange import OTHER_PARAMS, to_model, to_result
 from _covey.imports import job_modules_mention
 from _covey.values import to_analytics
 from nvflare.app_common.abstract.fl_model import FLModel
@@ -90,6 +90,7 @@ class Session:
         self._task = {
             "has_weights": bool(message["weights"]),
             "has_data": "data_kind" in message["meta"],
+            "mixes": OTHER_PARAMS in message["meta"],
         }
         self._has_mu = bool(message["meta"].get("fedprox_mu"))
         self._model = to_model(message, self._format, self.system_info())

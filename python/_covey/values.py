@@ -6,7 +6,9 @@ import logging
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from _covey.wire import to_array
+import numpy as np
+
+from _covey.wire import is_torch, to_array
 
 _warned: set[str] = set()
 
@@ -15,6 +17,11 @@ def _warn_once(message: str) -> None:
     if message not in _warned:
         _warned.add(message)
         logging.getLogger("covey").warning(message)
+
+
+def is_array(value: Any) -> bool:
+    """Whether it is a tensor, or a NumPy array of real numbers."""
+    return is_torch(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "fiub")
 
 
 def to_weights(params: Any) -> dict[str, Any]:

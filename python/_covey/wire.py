@@ -42,14 +42,14 @@ _DTYPES = {tag: dtype for dtype, tag in _ARRAY_TAGS.items()}
 _INDEX = re.compile(r"0|[1-9][0-9]{0,9}")
 
 
-def _is_torch(value: object) -> bool:
+def is_torch(value: object) -> bool:
     return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
 
 
 def to_array(value: Any, place: str) -> NDArray[Any]:
     """A tensor, an array or nested numbers, in a type that Covey has. `place` is for errors."""
     try:
-        if _is_torch(value):
+        if is_torch(value):
             value = value.detach().cpu()
             # NumPy lacks bfloat16 and the 8-bit floats. Every such value is also a float32.
             if value.is_floating_point() and str(value.dtype)[len("torch.") :] not in _ARRAY_TAGS:
@@ -94,7 +94,7 @@ class _Writer:
             return value if math.isfinite(value) else ["number", json.dumps(value)]
         if isinstance(value, (bytes, bytearray)):
             return self._blob("ArrayBuffer", memoryview(value))
-        if isinstance(value, np.ndarray) or _is_torch(value):
+        if isinstance(value, np.ndarray) or is_torch(value):
             return self._tensor(to_array(value, place))
         if isinstance(value, datetime.datetime):
             return ["date", str(round(value.timestamp() * 1000))]

@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
+import { FORK_SERVER_SOURCES } from "../../lib/python_bridge/fork_server.ts";
 import { HOST_SOURCES } from "../../lib/python_bridge/host_sources.ts";
 import { SOURCES } from "../../lib/python_bridge/sources.ts";
 import { encodeMessage, readMessage } from "../../lib/python_bridge/wire.ts";
@@ -91,5 +92,8 @@ Deno.test("every file of the Python package is shipped under its own name", () =
         ? [[path, Deno.readTextFileSync(join(ROOT, "python", path))]]
         : [];
     });
-  assert.deepEqual({ ...SOURCES, ...HOST_SOURCES }, Object.fromEntries(files("")));
+  assert.deepEqual(
+    { ...SOURCES, ...HOST_SOURCES, ...FORK_SERVER_SOURCES },
+    Object.fromEntries(files("")),
+  );
 });

@@ -1,7 +1,16 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { readJson, readLines } from "../support/covey.ts";
-import { clientConfig, DIGITS, refused, run, trainer, valuesOf } from "../support/jobs.ts";
+import {
+  clientConfig,
+  DIGITS,
+  refused,
+  run,
+  serverConfig,
+  trainer,
+  valuesOf,
+} from "../support/jobs.ts";
+import { inProcess, script } from "../python/support.ts";
 import {
   AC,
   classesJob,
@@ -161,6 +170,37 @@ classesTest(
   },
 );
 
+classesTest(
+  "a script gets and sends params that are no arrays, and a receiver its analytics",
+  async () => {
+    const receiver = `from nvflare.app_common.widgets.streaming import AnalyticsReceiver
+class Printer(AnalyticsReceiver):
+    def initialize(self, fl_ctx): pass
+    def finalize(self, fl_ctx): pass
+    def save(self, fl_ctx, shareable, record_origin):
+        dxo = from_shareable(shareable)
+        print(record_origin, dxo.meta["analytics_data_type"].name, dxo.data["track_key"], dxo.data["track_value"])
+`;
+    const body = `model.params["kernel"] = "rbf"
+print(self.send_model_and_wait(data=model)[0].params["answer"])`;
+    const source = script("writer.log_param('depth', 3)\nwriter.log_metric('loss', 0.5, 1)", {
+      before: "from nvflare.client.tracking import MLflowWriter\nwriter = MLflowWriter()",
+      send: "params={'numpy_key': w, 'answer': [model.params['kernel'], None, 1.5]}",
+    });
+    const job = classesJob([receiver, flow(`${body}\ndel model.params["kernel"]`)], {
+      server: flowServer([{ id: "printer", path: "parts.Printer" }]),
+      client: clientConfig(inProcess().executor),
+      files: { "custom/client.py": source },
+    });
+    const printed = messagesOf(await runClasses(job, { nClients: 1 }), "server");
+    for (
+      const line of ["site-1 PARAMETER depth 3", "site-1 SCALAR loss 0.5", "['rbf', None, 1.5]"]
+    ) {
+      assert.ok(printed.includes(line), `${line} in\n${printed.join("\n")}`);
+    }
+  },
+);
+
 classesTest("cross-site evaluation in Python fills the report's table", async () => {
   const executor = `class Step(Executor):
     def execute(self, task_name, shareable, fl_ctx, abort_signal):
@@ -207,6 +247,18 @@ classesTest("what goes wrong under a Python workflow never passes for success", 
     [step("raise ValueError('no data')"), flow("self.send_model_and_wait(data=model)")],
     /site-1, .*task "train": Traceback[^]*ValueError: no data\nFlow stopped the run/,
   );
+});
+
+classesTest("a workflow that tolerates a client's error says so, and counts it", async () => {
+  const server = serverConfig({ min_clients: 1, num_rounds: 1 }, {
+    components: [{ id: "idle", path: "parts.Idle" }],
+  });
+  const job = classesJob([step("w = w + 1 / (n - 1)"), "class Idle(FLComponent): pass"], {
+    server,
+  });
+  const { values, warnings, workspace } = await runClasses(job);
+  assert.deepEqual([values, readJson(workspace, "result.json").skippedErrors], [[1], 1]);
+  assert.match(warnings.join("\n"), /site-1, round 0[^]*ZeroDivisionError/);
 });
 
 classesTest("what cannot hold is refused before the run", async () => {

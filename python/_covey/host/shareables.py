@@ -15,7 +15,8 @@ from nvflare.apis.shareable import ReservedHeaderKey, Shareable, make_copy
 from nvflare.fuel.utils import fobs
 
 from _covey import wire
-from _covey.values import to_number, to_weights
+from _covey.values import is_array, to_number, to_weights
+from _covey.wire import is_torch
 from nvflare.apis.dxo import DXO, DataKind, MetaKey, from_shareable
 from nvflare.apis.fl_constant import ReturnCode
 from nvflare.app_common.app_constant import AppConstants
@@ -39,18 +40,10 @@ def dxo_in(shareable: Any) -> Any:
         return None
 
 
-def _is_tensor(value: Any) -> bool:
-    return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
-
-
-def _is_array(value: Any) -> bool:
-    return _is_tensor(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "fiub")
-
-
 def arrays_in(data: Any) -> dict[str, Any]:
     """The entries of a model that are tensors. A tree or an estimator may have none."""
     items = data.items() if isinstance(data, Mapping) else ()
-    return to_weights({name: it for name, it in items if isinstance(name, str) and _is_array(it)})
+    return to_weights({name: it for name, it in items if isinstance(name, str) and is_array(it)})
 
 
 def same_weights(a: dict[str, Any], b: dict[str, Any]) -> bool:
@@ -61,7 +54,7 @@ def same_weights(a: dict[str, Any], b: dict[str, Any]) -> bool:
 
 def like(weights: dict[str, Any], original: Any) -> dict[str, Any]:
     """Covey's arrays as PyTorch's tensors, if the data that they answer or replace was that."""
-    if not isinstance(original, Mapping) or not any(map(_is_tensor, original.values())):
+    if not isinstance(original, Mapping) or not any(map(is_torch, original.values())):
         return weights
     from_numpy = sys.modules["torch"].from_numpy
     return {
@@ -184,6 +177,9 @@ def from_update(update: dict[str, Any], task: Any = None) -> Any:
     meta = {**update["meta"], MetaKey.NUM_STEPS_CURRENT_ROUND: update["steps"]}
     stops = meta.pop("early_termination", False) is True
     data = {**update["weights"], **meta.pop(OTHER_PARAMS, {})}
+    if "data_kind" in meta and "data" in meta:
+        kind = getattr(DataKind, meta["data_kind"], meta.pop("data_kind"))
+        return DXO(kind, meta.pop("data"), meta).to_shareable()
     if data or not update["metrics"]:
         if update["metrics"]:
             meta.setdefault(MetaKey.INITIAL_METRICS, update["metrics"])

@@ -108,7 +108,7 @@ class Site:
         self.workspace = _Workspace(home, name)
         app_root = self.workspace.get_app_dir(JOB_ID)
         _copy_app(config, app_root, os.path.dirname(home))
-        os.chdir(run_dir)
+        os.chdir(home)
         classes.allow_paths_from_app(config["app"])
 
         on_server = name == "server"

@@ -7,7 +7,7 @@ from importlib.machinery import PathFinder
 from importlib.util import module_from_spec
 from types import ModuleType
 
-from _covey import imports, seeds
+from _covey import imports, seeds, written
 
 
 def _run_hidden_namesake() -> None:
@@ -25,6 +25,8 @@ def _debugging() -> ModuleType:
 
 imports.install()
 seeds.start()
+if workspace := os.environ.get("COVEY_WORKSPACE"):
+    written.follow(workspace)
 imports.when_imported("pdb", lambda pdb: _debugging().adapt_pdb(pdb))
 # The debuggers of VS Code and PyCharm are both built on this module.
 imports.when_imported("pydevd", lambda _: _debugging().suspend_timeouts())

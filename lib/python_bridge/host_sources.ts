@@ -19,7 +19,6 @@ import server from "../../python/_covey/host/server.py" with { type: "text" };
 import shareables from "../../python/_covey/host/shareables.py" with { type: "text" };
 import site from "../../python/_covey/host/site.py" with { type: "text" };
 import standIns from "../../python/_covey/host/stand_ins.py" with { type: "text" };
-import written from "../../python/_covey/host/written.py" with { type: "text" };
 
 export const HOST_SOURCES: Record<string, string> = {
   "_covey/host/__init__.py": init,
@@ -42,5 +41,4 @@ export const HOST_SOURCES: Record<string, string> = {
   "_covey/host/shareables.py": shareables,
   "_covey/host/site.py": site,
   "_covey/host/stand_ins.py": standIns,
-  "_covey/host/written.py": written,
 };

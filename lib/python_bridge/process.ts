@@ -83,11 +83,12 @@ function debugPortOf(launch: Launch): number | undefined {
 }
 
 function environment(folder: string, launch: Launch): Record<string, string> {
-  const { customDir, seed, env } = launch;
+  const { customDir, cwd, seed, env } = launch;
   const port = debugPortOf(launch);
   return {
     ...commonEnvironment([folder, customDir]),
     ...port && { COVEY_DEBUGPY_PORT: `${port}`, PYDEVD_DISABLE_FILE_VALIDATION: "1" },
+    ...cwd && basename(cwd) === RUN_FOLDER && { COVEY_WORKSPACE: dirname(dirname(cwd)) },
     COVEY_SEED: `${seed}`,
     ...env,
   };

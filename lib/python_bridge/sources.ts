@@ -17,6 +17,7 @@ import seeds from "../../python/_covey/seeds.py" with { type: "text" };
 import session from "../../python/_covey/session.py" with { type: "text" };
 import torchModel from "../../python/_covey/torch_model.py" with { type: "text" };
 import values from "../../python/_covey/values.py" with { type: "text" };
+import written from "../../python/_covey/written.py" with { type: "text" };
 import wire from "../../python/_covey/wire.py" with { type: "text" };
 import nvflarePackage from "../../python/nvflare/__init__.py" with { type: "text" };
 import analytix from "../../python/nvflare/apis/analytix.py" with { type: "text" };
@@ -58,6 +59,7 @@ export const SOURCES: Record<string, string> = {
   "_covey/torch_model.py": torchModel,
   "_covey/values.py": values,
   "_covey/wire.py": wire,
+  "_covey/written.py": written,
   "nvflare/__init__.py": nvflarePackage,
   "nvflare/apis/analytix.py": analytix,
   "nvflare/apis/dxo.py": dxo,

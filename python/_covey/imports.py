@@ -15,7 +15,7 @@ ROOT = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
 # A process that needs the installed NVFlare is started without Covey's own package of that name.
 PROVIDES_NVFLARE = os.path.isdir(os.path.join(ROOT, "nvflare"))
 
-_awaited: dict[str, Callable[[ModuleType], None]] = {}
+_awaited: dict[str, list[Callable[[ModuleType], None]]] = {}
 
 
 def when_imported(name: str, act: Callable[[ModuleType], None]) -> None:
@@ -23,7 +23,7 @@ def when_imported(name: str, act: Callable[[ModuleType], None]) -> None:
     if name in sys.modules:
         act(sys.modules[name])
     else:
-        _awaited[name] = act
+        _awaited.setdefault(name, []).append(act)
 
 
 def after_loading(spec: ModuleSpec, act: Callable[[ModuleType], None]) -> None:
@@ -41,15 +41,20 @@ def after_loading(spec: ModuleSpec, act: Callable[[ModuleType], None]) -> None:
     spec.loader.exec_module = load_and_act  # type: ignore[method-assign]
 
 
+def _run_awaited(module: ModuleType) -> None:
+    for act in _awaited.pop(module.__name__, []):
+        act(module)
+
+
 def _watched_spec(name: str) -> ModuleSpec | None:
-    act = _awaited.pop(name)
+    acts = _awaited.pop(name)
     try:
         spec = find_spec(name)
     finally:
         # Finding a module is not yet importing it.
-        _awaited[name] = act
+        _awaited[name] = acts
     if spec:
-        after_loading(spec, lambda module: _awaited.pop(name, lambda _: None)(module))
+        after_loading(spec, _run_awaited)
     return spec
 
 

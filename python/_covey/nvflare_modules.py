@@ -89,7 +89,8 @@ def _borrow_missing_names(module: ModuleType, installed: ModuleSpec) -> None:
 
 
 def spec_for(name: str) -> ModuleSpec:
-    if not (sources := sources_of(name)):
+    sources = sources_of(name)
+    if not sources:
         raise ModuleNotFoundError(explain_missing(f"module '{name}'"), name=name)
     spec, *others = sources
     if spec.submodule_search_locations is not None:

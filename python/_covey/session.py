@@ -13,7 +13,7 @@ import sys
 import threading
 from typing import Any
 
-from _covey import crashes, seeds
+from _covey import crashes, seeds, written
 from _covey.channel import Channel, settings
 from _covey.exchange import OTHER_PARAMS, to_model, to_result
 from _covey.imports import job_modules_mention
@@ -79,6 +79,7 @@ class Session:
     def _await_task(self) -> None:
         if self._owes_result:
             raise self._unanswered()
+        written.record()
         channel = self._connection()
         channel.send({"type": "ready", "alone": os.environ.get("WORLD_SIZE", "1") == "1"})
         message = channel.receive()

@@ -41,6 +41,9 @@ classesTest("state that is saved on SWAP_OUT gives the same bytes at any -t", as
     );
   assert.equal(events(alive), "start_run swap_in task swap_in task end_run swap_out");
   const visit = (what) => `start_run swap_in ${what} swap_out`;
+  // A rerun starts without the count, and has nothing to move aside.
+  const again = await runClasses(job, { workspace: alive.workspace });
+  assert.deepEqual([again.values, again.warnings], [alive.values, []]);
   assert.equal(events(swapped), [visit("task"), visit("task"), visit("end_run")].join(" "));
 });
 

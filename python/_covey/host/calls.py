@@ -12,6 +12,7 @@ import queue
 import threading
 from typing import Any
 
+from _covey import written
 from _covey.channel import Channel
 from _covey.host.errors import Failure, describe
 
@@ -73,10 +74,12 @@ class Calls:
         number = message.get("id")
         try:
             value = getattr(self._host, message["method"])(**message["args"])
+            written.record()
             if number is not None:
                 self._channel.send({"type": "return", "id": number, "value": value})
         # A class that calls `sys.exit` fails its task, like one that raises anything else.
         except BaseException as error:
+            written.record()
             if number is None:
                 self.tell("log", level="error", message=describe(error))
             else:

@@ -170,6 +170,8 @@ class Host(ServedSite):
     def _announce_results(self) -> None:
         written = changed_files(self._run_dir, self._files_at_start)
         best = [path for path in written if os.path.basename(path).startswith("best")]
+        # A file of `{}` has no results.
+        written = [path for path in written if os.path.getsize(path) > 2]
         scores = [path for path in written if path.endswith("cross_val_results.json")]
         others = (
             [] if self._has_model_file else [path for path in written if path.endswith(".json")]

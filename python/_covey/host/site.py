@@ -17,6 +17,7 @@ from nvflare.fuel.utils.config_factory import ConfigFactory
 from nvflare.fuel.utils.config_service import ConfigService
 from nvflare.private.fed.utils.fed_utils import nvflare_fobs_initialize
 
+from _covey import written
 from _covey.host import classes
 from _covey.host.analytics import Analytics
 from _covey.host.calls import Calls
@@ -25,7 +26,6 @@ from _covey.host.errors import Failure, describe
 from _covey.host.logs import Logs
 from _covey.host.messages import Messages
 from _covey.host.stand_ins import STAND_INS, CoveyFilter
-from _covey.host.written import list_as_written
 from nvflare.apis.fl_constant import (
     FilterKey,
     FLContextKey,
@@ -73,7 +73,6 @@ def _copy_app(config: dict[str, Any], target: str, workspace: str) -> None:
         # A file that is there already is the user's, or the result of a class.
         if not os.path.lexists(path):
             shutil.copyfile(source, path)
-            list_as_written(workspace, path)
 
     complete = os.path.join(target, ".copied")
     if not os.path.exists(complete):
@@ -105,6 +104,7 @@ class Site:
         """Makes the site's folder and builds its components."""
         self.config, self.name, self._roles = config, name, roles
         home = os.path.dirname(run_dir)
+        written.follow(os.path.dirname(home))
         self.workspace = _Workspace(home, name)
         app_root = self.workspace.get_app_dir(JOB_ID)
         _copy_app(config, app_root, os.path.dirname(home))

@@ -1,11 +1,11 @@
 /** From a job, as a folder or an object, to one validated plan. Nothing is written. */
-import { dirname, join, resolve } from "node:path";
-import { fileURLToPath } from "node:url";
+import { join, resolve } from "node:path";
 import type { Executor } from "../core/client.ts";
 import { isBuiltin } from "../core/part.ts";
 import { type ClientPlan, type ServerPlan, SITE_NAME } from "../core/site_plan.ts";
 import { RUN_FOLDER } from "../formats/files.ts";
 import { findExecutor, noExecutor } from "../pools/routing.ts";
+import { isBundled } from "./bundled.ts";
 import type { Lifetime } from "./check_classes.ts";
 import { chooseClients, type ClientChoice } from "./clients.ts";
 import type { JobDefinition } from "./definition.ts";
@@ -13,7 +13,6 @@ import { Findings } from "./findings.ts";
 import { type ConfigFile, readJobDefinition, readJobFolder } from "./folder.ts";
 import type { PythonClasses } from "./python_classes.ts";
 import { locateJob } from "./locate.ts";
-import { COVEY_ROOT } from "./own_files.ts";
 import { Settings, type SettingsSource } from "./settings.ts";
 import { planClient, planServer } from "./site_config.ts";
 import type { JobContext } from "./specs.ts";
@@ -94,13 +93,6 @@ function checkTasks(
   }
 }
 
-/** Whether the job ships with Covey. `folder` is where its name has led. */
-function isBundled(job: PlanOptions["job"], folder: string | undefined): boolean {
-  if (folder === undefined) return false;
-  return job !== folder || (COVEY_ROOT.protocol === "file:" &&
-    dirname(resolve(folder)) === fileURLToPath(new URL("jobs", COVEY_ROOT)));
-}
-
 /** Throws one `InputError` that lists every problem of the job. */
 export async function planJob(options: PlanOptions): Promise<Plan> {
   const { job, workspace, set = {}, python = "python3", executor } = options;
@@ -156,7 +148,8 @@ export async function planJob(options: PlanOptions): Promise<Plan> {
   if (findings.problems.size === 0) checkTasks({ server, apps, appOf }, findings);
   findings.throwIfAny();
 
-  const usage = new Settings({ configs, set, bundled: isBundled(job, folder) });
+  const bundled = folder !== undefined && await isBundled(resolve(folder));
+  const usage = new Settings({ configs, set, bundled });
   for (const [place, unused] of findings.unused) usage.declare(place, unused);
   if (!pythonClasses) declareUnusedParts({ server, apps }, usage);
   const notices = usage.takeNotices();

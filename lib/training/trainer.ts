@@ -1,25 +1,42 @@
-/** Training and evaluating a loaded model, in a worker or on the server. */
-import { messageOf } from "../core/errors.ts";
+/** Training a loaded model on batches. */
+import { messageOf, RunError } from "../core/errors.ts";
+import type { Random } from "../core/random.ts";
+import { listNames } from "../core/suggest.ts";
 import type { Log } from "../core/task.ts";
-import { cloneWeights, type Weights } from "../core/tensor.ts";
-import { type FitExtras, type FitResult, Fitter } from "./runtime/fitter.ts";
-import { LazySession } from "./runtime/lazy_session.ts";
-import type { OptimizerOptions } from "./optimizer.ts";
-import { type Program, unpack } from "./program.ts";
 import {
-  loadRuntime,
-  openSession,
-  type Runtime,
-  type RuntimeChoice,
-  type Session,
-} from "./runtime/runtime.ts";
-import { buildSteps } from "./step.ts";
+  cloneTensor,
+  cloneWeights,
+  formatShape,
+  type Tensor,
+  tensor,
+  type Weights,
+  zeros,
+} from "../core/tensor.ts";
+import { type LossFunction, type Objective, trace } from "./objective.ts";
+import type { Network } from "./network.ts";
+import { type Factors, factorsOf, type OptimizerOptions } from "./optimizer.ts";
+import type { Program } from "./program.ts";
+import { type FitInputs, type FitResult, Fitter } from "./runtime/fitter.ts";
+import { loadRuntime, openSession, type RuntimeChoice, type Session } from "./runtime/runtime.ts";
+import { Sessions, type Unpacked } from "./runtime/sessions.ts";
+import { buildSteps, type StepForm } from "./step.ts";
 import type { Batch } from "./vet.ts";
 
 export { type Evaluator, openEvaluator } from "./evaluator.ts";
 export type { Batch };
 
 export interface TrainerOptions extends OptimizerOptions {
+  /**
+   * Whether other fits will have another `lr`, `momentum` or `weightDecay`. These are then inputs of
+   * the graph, as all other numbers always are. If not, a matrix product applies them at no cost.
+   */
+  varying?: boolean;
+  /** The weights to train. By default, all. */
+  only?: readonly string[];
+  /** What to minimise. By default, the program's loss. */
+  loss?: LossFunction;
+  /** The layers whose input is the `features` of a loss. By default, the last. */
+  head?: string;
   runtime?: RuntimeChoice;
   /** With the runtime `auto`, steps run on this device if it is hardware and the graph allows. */
   gpu?: GPUDevice | null;
@@ -29,29 +46,46 @@ export interface TrainerOptions extends OptimizerOptions {
   log: Log;
 }
 
+export interface FitExtras {
+  /** The source of dropout masks and other noise. */
+  random: Random;
+  /** A tensor for each trained weight. Needed if, and only if, the trainer is `corrected`. */
+  correction?: Weights;
+  /** What `mu` pulls towards. By default, the weights that the fit starts from. */
+  anchor?: Weights;
+}
+
 export interface Trainer {
   /**
    * Takes one step for each batch, from fresh optimizer state. `weights` is only read, and a
    * batch's memory may be reused as soon as the next is asked for. With no batch, the loss is NaN.
    */
   fit(weights: Weights, batches: Iterable<Batch>, extras: FitExtras): Promise<FitResult>;
-  /** Frees the session, for everyone on this thread who shares it. A later `fit` opens another. */
+  /** The gradient of the loss alone for each trained weight, in training mode. */
+  gradient(weights: Weights, batch: Batch, random: Random): Promise<Gradient>;
+  /** Frees the program's sessions, for everyone on this thread. A later `fit` opens another. */
   close(): Promise<void>;
+}
+
+export interface Gradient {
+  gradient: Weights;
+  loss: number;
 }
 
 async function openFitter(
   program: Program,
-  runtime: Runtime,
+  { network, engine }: Unpacked<Fitter>,
+  form: StepForm,
+  inputs: FitInputs,
   options: TrainerOptions,
-  sampleShape: number[],
   currentLog: () => Log,
 ): Promise<Fitter> {
   const { gpu, softwareGpu, log, runtime: choice = "auto" } = options;
-  if (runtime.fallback) log.warn(`${runtime.fallback}. Training on Wasm, which is slower.`);
-  const { network, engine } = await unpack(program, runtime, sampleShape);
-  const steps = buildSteps(network, program, options);
+  const { fallback } = engine.runtime;
+  if (fallback) log.warn(`${fallback}. Training on Wasm, which is slower.`);
+  const steps = buildSteps(network, program, form);
   const openOnProcessor = (): Promise<Session> => openSession(engine, steps.graph);
-  const cpu = new Fitter(program, network, options, steps, await openOnProcessor());
+  const cpu = new Fitter(program, network, steps, await openOnProcessor());
   if (!gpu) return cpu;
   if (choice !== "auto") {
     log.warn(`Training on the processor: the runtime is ${choice}, and only auto uses a GPU.`);
@@ -66,7 +100,7 @@ async function openFitter(
     const { onWebGpu }: typeof import("./runtime/webgpu.ts") = await import(
       import.meta.resolve("./runtime/webgpu.ts")
     );
-    const fitter = await onWebGpu(cpu, engine.opsets, gpu, (error) => {
+    const fitter = await onWebGpu(cpu, inputs, engine.opsets, gpu, (error) => {
       currentLog().warn(
         `Training continues on the processor: a step failed on WebGPU: ${reason(error)}.`,
       );
@@ -81,45 +115,110 @@ async function openFitter(
   }
 }
 
-/** A session, with the program and options that it is for. */
-interface SharedSession {
+/** The factors as the graph takes them, and the values of those that are its inputs. */
+function splitFactors(
+  options: TrainerOptions,
+): { factors: Factors<number | string>; feeds: Record<string, Tensor> } {
+  const constants = options.varying ? [] : ["gradient", "momentum", "decay", "correction"];
+  const feeds: Record<string, Tensor> = {};
+  const entries = Object.entries(factorsOf(options)).map(([name, value]) => {
+    if (constants.includes(name)) return [name, value];
+    feeds[`covey/factor/${name}`] = tensor(value);
+    return [name, `covey/factor/${name}`];
+  });
+  return { factors: Object.fromEntries(entries), feeds };
+}
+
+/** `only` in the graph's order, so that the order in which it was given opens no session. */
+function vetOnly({ name }: Program, { graph }: Network, only: readonly string[]): string[] {
+  const names = graph.inputs.slice(1).map((input) => input.name);
+  const stray = only.find((tensor) => !names.includes(tensor));
+  if (stray === undefined) return names.filter((tensor) => only.includes(tensor));
+  throw new RunError(`${name} has no tensor "${stray}" to train, only ${listNames(names)}.`);
+}
+
+function objectiveOf(
+  program: Program,
+  network: Network,
+  { loss, head }: TrainerOptions,
+): Objective | undefined {
+  if (!loss) return undefined;
+  const objective = trace(program, network, loss, head);
+  const [shape] = objective.shapes.get(objective.graph.outputs[0].name)!;
+  if (shape.length === 0) return objective;
+  throw new RunError(
+    `A loss must be one number, but it is ${formatShape(shape)} for a batch of two. ` +
+      "End it with mean() or sum().",
+  );
+}
+
+/** A program's sessions on a device. */
+interface SharedSessions {
   key: string;
   gpu: GPUDevice | null;
-  lazySession: LazySession<Fitter>;
-  /** The log of the client that used it last. */
+  sessions: Sessions<Fitter>;
+  /** The log of the client that used them last. */
   log: Log;
 }
 
 /** This thread's sessions. */
-const holders = new Set<SharedSession>();
+const shared = new Set<SharedSessions>();
 
-/** Cheap to call for every task: equal programs and options share one session on a thread. */
+/** Cheap to call for every task: on a thread, fits whose graphs are equal share one session. */
 export async function openTrainer(program: Program, options: TrainerOptions): Promise<Trainer> {
-  const { optimizer, lr, momentum, weightDecay, mu = 0, corrected = false, gpu = null } = options;
-  const key = JSON.stringify(
-    [program.id, optimizer, lr, momentum, weightDecay, mu, corrected, options.runtime ?? "auto"],
-  );
+  const { gpu = null, log } = options;
+  const key = `${options.runtime ?? "auto"} ${program.id}`;
   const runtime = await loadRuntime(options.runtime);
-  const find = () => holders.values().find((entry) => entry.key === key && entry.gpu === gpu);
-  const open = ({ x }: Batch) =>
-    openFitter(program, runtime, options, x.shape.slice(1), () => (find() ?? options).log);
+  const find = () => shared.values().find((entry) => entry.key === key && entry.gpu === gpu);
+
+  /** Without `stepping`, gives gradients in place of weights. */
+  function run(stepping: boolean, weights: Weights, batches: Iterable<Batch>, extras: FitExtras) {
+    const entry = find() ?? { key, gpu, sessions: new Sessions<Fitter>(program, runtime), log };
+    entry.log = log;
+    shared.add(entry);
+    return entry.sessions.use(batches, async (unpacked, all) => {
+      const { network } = unpacked;
+      const { factors, feeds } = stepping ? splitFactors(options) : { factors: {}, feeds: {} };
+      const optimizer = stepping ? options.optimizer : undefined;
+      const only = options.only && vetOnly(program, network, options.only);
+      const objective = objectiveOf(program, network, options);
+      const { random, anchor = weights, correction = {} } = extras;
+      const { lr } = options;
+      const inputs = { weights, anchor, correction, lr, random, feeds };
+      Object.assign(feeds, objective?.feeds);
+      const form = { optimizer, factors, only, objective };
+      const fitter = await unpacked.session(
+        JSON.stringify([optimizer, factors, only, objective?.key]),
+        () => openFitter(program, unpacked, form, inputs, options, () => entry.log),
+      );
+      const result = await fitter.fit(inputs, all);
+      const names = network.graph.inputs.slice(1).map(({ name }) => name);
+      const entries = stepping
+        ? names.map((name) => [name, result.weights[name] ?? cloneTensor(weights[name])])
+        : (only ?? names).filter((name) => !program.statistics.includes(name))
+          .map((name) => [name, result.weights[name] ?? zeros("float32", weights[name].shape)]);
+      return { ...result, weights: Object.fromEntries(entries) };
+    });
+  }
+
   return {
     async fit(weights, batches, extras) {
-      const { log } = options;
-      const entry = find() ?? { key, gpu, lazySession: new LazySession(program, open), log };
-      entry.log = log;
-      holders.add(entry);
-      const result = await entry.lazySession.use(
-        batches,
-        (it, all) => it.fit(weights, all, extras),
-      );
-      return result ?? { weights: cloneWeights(weights), steps: 0, loss: NaN };
+      if (extras.correction && !options.corrected) {
+        throw new RunError("A correction needs a trainer that was opened with corrected: true.");
+      }
+      return await run(true, weights, batches, extras) ??
+        { weights: cloneWeights(weights), steps: 0, loss: NaN };
+    },
+    async gradient(weights, batch, random) {
+      const result = await run(false, weights, [batch], { random });
+      if (!result) throw new RunError("There are no samples to take a gradient on.");
+      return { gradient: result.weights, loss: result.loss };
     },
     async close() {
       const entry = find();
       if (!entry) return;
-      holders.delete(entry);
-      await entry.lazySession.close();
+      shared.delete(entry);
+      await entry.sessions.close();
     },
   };
 }

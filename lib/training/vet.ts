@@ -1,7 +1,8 @@
 /** Checks of what a caller hands to a trainer or an evaluator, before the runtime sees it. */
 import { CoveyError, RunError } from "../core/errors.ts";
 import { elementCount, formatShape, type Tensor, type Weights } from "../core/tensor.ts";
-import type { Graph } from "../formats/onnx/model.ts";
+import type { Graph, ValueInfo } from "../formats/onnx/model.ts";
+import { takesClasses } from "./loss.ts";
 import { type Network, outputShapeOf } from "./network.ts";
 import type { Program } from "./program.ts";
 import { Refusal } from "./runtime/runtime.ts";
@@ -18,7 +19,22 @@ export interface Batch {
   y: Tensor;
 }
 
-/** The tensors of `given` that a forward graph takes. `file` and `what` are for errors. */
+/** The tensor of `given` that a graph takes as this input. `file` and `what` are for errors. */
+export function vetTensor(
+  file: string,
+  { name, shape = [] }: ValueInfo,
+  given: Weights,
+  what: string,
+): Tensor {
+  const tensor = Object.hasOwn(given, name) ? given[name] : undefined;
+  if (tensor?.dtype === "float32" && fits(tensor.shape, shape)) return tensor;
+  throw new RunError(
+    `${file} needs "${name}" as float32 ${formatShape(shape)}, but the ${what} ` +
+      `${tensor ? `hold ${tensor.dtype} ${formatShape(tensor.shape)}` : "lack it"}.`,
+  );
+}
+
+/** The tensors of `given` that a forward graph takes. */
 export function vetWeights(
   file: string,
   { inputs }: Pick<Graph, "inputs">,
@@ -26,14 +42,7 @@ export function vetWeights(
   what = "weights",
 ): Weights {
   return Object.fromEntries(
-    inputs.slice(1).map(({ name, shape = [] }) => {
-      const tensor = Object.hasOwn(given, name) ? given[name] : undefined;
-      if (tensor?.dtype === "float32" && fits(tensor.shape, shape)) return [name, tensor];
-      throw new RunError(
-        `${file} needs "${name}" as float32 ${formatShape(shape)}, but the ${what} ` +
-          `${tensor ? `hold ${tensor.dtype} ${formatShape(tensor.shape)}` : "lack it"}.`,
-      );
-    }),
+    inputs.slice(1).map((input) => [input.name, vetTensor(file, input, given, what)]),
   );
 }
 
@@ -46,7 +55,9 @@ export function vetBatch({ name, loss }: Program, network: Network, { x, y }: Ba
     );
   }
   const output = outputShapeOf(network);
-  const [type, positions] = loss === "mse" ? ["float32", output] : ["int32", output.slice(0, -1)];
+  const [type, positions] = takesClasses(loss)
+    ? ["int32", output.slice(0, -1)]
+    : ["float32", output];
   const wanted = [x.shape[0], ...positions];
   if (y.dtype !== type || y.shape[0] !== x.shape[0] || y.data.length !== elementCount(wanted)) {
     throw new RunError(
@@ -65,7 +76,11 @@ export function vetBatch({ name, loss }: Program, network: Network, { x, y }: Ba
 /** What to throw when work on a program fails with `error` during a run. */
 export function failure({ name }: Program, error: unknown): unknown {
   if (error instanceof RunError) return error;
-  if (error instanceof CoveyError) return new RunError(`${name}: ${error.message}.`);
+  if (error instanceof CoveyError) {
+    return new RunError(
+      error.message.startsWith(name) ? error.message : `${name}: ${error.message}.`,
+    );
+  }
   if (!(error instanceof Refusal)) return error;
   return new RunError(`${name} cannot run on this data: ${error.message}.`);
 }

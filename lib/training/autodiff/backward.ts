@@ -8,10 +8,14 @@ import { Site } from "./rules/rule.ts";
 import { operandsOf, operatorOf, RULES } from "./rules/table.ts";
 import type { Shapes } from "../shapes.ts";
 
+/** An attribute of any node: no gradient flows through it, as after PyTorch's `detach`. */
+export const DETACHED = "covey.detached";
+
 /** The nodes through which the output's gradient flows on its way to `weights`. */
 function gradientPath({ nodes, outputs }: Graph, weights: string[]): Node[] {
-  const varying = downstream(nodes, weights, operandsOf);
-  const needed = upstream(nodes, [outputs[0].name], operandsOf);
+  const edges = (node: Node) => node.attributes[DETACHED] ? [] : operandsOf(node);
+  const varying = downstream(nodes, weights, edges);
+  const needed = upstream(nodes, [outputs[0].name], edges);
   return nodes.filter((node) => node.outputs.some((name) => varying.has(name) && needed.has(name)));
 }
 

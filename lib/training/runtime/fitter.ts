@@ -1,21 +1,27 @@
 /** Drives one training session through a client's batches. */
-import { RunError } from "../../core/errors.ts";
 import type { Random } from "../../core/random.ts";
 import { bytesOf, elementCount, type Tensor, type Weights } from "../../core/tensor.ts";
 import { TARGET } from "../loss.ts";
-import { ADAM_RATES, adamRates, type OptimizerOptions } from "../optimizer.ts";
+import { ADAM_RATES, adamRates } from "../optimizer.ts";
 import type { Network } from "../network.ts";
 import type { Program } from "../program.ts";
 import type { Session } from "./runtime.ts";
 import { Stack } from "./stack.ts";
-import { LOSSES, stackOf, type Steps } from "../step.ts";
-import { type Batch, vetBatch, vetWeights } from "../vet.ts";
+import { LOSSES, type Slot, stackOf, type Steps } from "../step.ts";
+import { type Batch, vetBatch, vetTensor } from "../vet.ts";
 
-export interface FitExtras {
+/** All that a fit reads, besides the batches. */
+export interface FitInputs {
+  weights: Weights;
+  /** What `mu` pulls towards. */
+  anchor: Weights;
+  correction: Weights;
+  /** The graph's other inputs: factors, and what the objective is fed. */
+  feeds: Record<string, Tensor>;
+  /** For Adam, whose rates differ from step to step. */
+  lr: number;
   /** The source of dropout masks and other noise. */
   random: Random;
-  /** A tensor for each trained weight. Needed if, and only if, the trainer is `corrected`. */
-  correction?: Weights;
 }
 
 export interface FitResult {
@@ -38,34 +44,28 @@ export class Fitter {
   constructor(
     readonly program: Program,
     readonly network: Network,
-    readonly options: OptimizerOptions,
     readonly steps: Steps,
     readonly session: Session,
   ) {
-    const stacked = steps.graph.inputs.slice(steps.slots.length);
-    this.#stacks = new Map(stacked.map(({ name, dtype }) => [name, new Stack(dtype!)]));
+    this.#stacks = new Map(steps.stacked.map(({ name, dtype }) => [name, new Stack(dtype!)]));
     const zeroed = steps.slots.filter(({ initial }) => initial === "zero");
     this.#zeros = new Float32Array(
       Math.max(0, ...zeroed.map(({ weight }) => elementCount(network.shapes.get(weight)![0]))),
     );
   }
 
-  #startingInputs(weights: Weights, correction: Weights = {}): Record<string, Tensor> {
-    const { program: { name, statistics }, network: { graph } } = this;
-    const start = vetWeights(name, graph, weights);
-    const trained = { inputs: graph.inputs.filter((input) => !statistics.includes(input.name)) };
-    const offsets = this.options.corrected
-      ? vetWeights(name, trained, correction, "corrections")
-      : {};
-    return Object.fromEntries(this.steps.slots.map(({ input, weight, initial }) => {
-      const tensor = (initial === "correction" ? offsets : start)[weight];
-      const data = initial === "zero" ? this.#zeros.subarray(0, tensor.data.length) : tensor.data;
-      return [input, { ...tensor, data }];
-    }));
+  #startOf({ weight, initial }: Slot, { weights, anchor, correction }: FitInputs): Tensor {
+    const [shape] = this.network.shapes.get(weight)!;
+    if (initial === "zero") {
+      return { dtype: "float32", shape, data: this.#zeros.subarray(0, elementCount(shape)) };
+    }
+    const given = initial === "weight" ? weights : initial === "anchor" ? anchor : correction;
+    const what = initial === "anchor" ? "anchor's weights" : `${initial}s`;
+    return vetTensor(this.program.name, { name: weight, shape }, given, what);
   }
 
   /** Copies in all that step `t` reads, and returns how many bytes that is. */
-  #stack({ x, y }: Batch, t: number, random: Random): number {
+  #stack({ x, y }: Batch, t: number, { lr, random }: FitInputs): number {
     let bytes = 0;
     const push = (name: string, shape: number[]) => {
       const room = this.#stacks.get(stackOf(name))!.push(shape);
@@ -77,18 +77,16 @@ export class Fitter {
     for (const { name, count, draw } of this.steps.noise) {
       draw(push(name, [count(x.shape[0])]) as Float32Array, random);
     }
-    if (this.options.optimizer === "adam") {
-      adamRates(this.options.lr, t).forEach((value, i) => push(ADAM_RATES[i], [])[0] = value);
+    if (this.#stacks.has(stackOf(ADAM_RATES[0]))) {
+      adamRates(lr, t).forEach((value, i) => push(ADAM_RATES[i], [])[0] = value);
     }
     return bytes;
   }
 
-  /** `batches` has at least one, and none that is empty. */
-  async fit(weights: Weights, batches: Iterable<Batch>, extras: FitExtras): Promise<FitResult> {
-    if (extras.correction && !this.options.corrected) {
-      throw new RunError("A correction needs a trainer that was opened with corrected: true.");
-    }
-    const inputs = this.#startingInputs(weights, extras.correction);
+  /** `batches` has at least one, and none that is empty. Gives only the weights that steps change. */
+  async fit(given: FitInputs, batches: Iterable<Batch>): Promise<FitResult> {
+    const inputs = { ...given.feeds };
+    for (const slot of this.steps.slots) inputs[slot.input] = this.#startOf(slot, given);
     const total = { steps: 0, samples: 0, loss: 0 };
     const waiting = { steps: 0, bytes: 0, batchSize: 0 };
     const flush = async () => {
@@ -105,7 +103,7 @@ export class Fitter {
       const [size] = batch.x.shape;
       const full = waiting.steps === MOST_STEPS || waiting.bytes >= MOST_BYTES;
       if (full || (waiting.steps > 0 && size !== waiting.batchSize)) await flush();
-      waiting.bytes += this.#stack(batch, ++total.steps, extras.random);
+      waiting.bytes += this.#stack(batch, ++total.steps, given);
       waiting.steps++;
       waiting.batchSize = size;
       total.samples += size;

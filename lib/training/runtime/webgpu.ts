@@ -1,10 +1,11 @@
 /** Training steps on the WebGPU provider. */
 import { createRandom } from "../../core/random.ts";
 import { mapWeights, numbersOf, type Weights, zeros } from "../../core/tensor.ts";
-import { Fitter } from "./fitter.ts";
+import { type FitInputs, Fitter } from "./fitter.ts";
 import { callProvider, guarded, withFallback } from "./gpu_session.ts";
 import { graphOf, range } from "../graph.ts";
 import { samples } from "../import/probe.ts";
+import { takesClasses } from "../loss.ts";
 import { type Network, outputShapeOf } from "../network.ts";
 import { type Engine, loadWeb, openSession, type Session } from "./runtime.ts";
 
@@ -22,18 +23,17 @@ function madeUpWeights({ graph, shapes }: Network, statistics: string[]): Weight
 }
 
 /** The weights after one step on made-up samples. */
-async function trialStep(fitter: Fitter, weights: Weights): Promise<Weights> {
-  const { network, program: { loss }, options } = fitter;
+async function trialStep(fitter: Fitter, inputs: FitInputs, weights: Weights): Promise<Weights> {
+  const { network, program: { loss } } = fitter;
   const sampleShape = network.shapes.get(network.graph.inputs[0].name)![0].slice(1);
   const output = [3, ...outputShapeOf(network)];
   const batch = {
     x: samples(network.graph, { sampleShape }, range(0, 3)),
-    y: loss === "mse" ? zeros("float32", output) : zeros("int32", output.slice(0, -1)),
+    y: takesClasses(loss) ? zeros("int32", output.slice(0, -1)) : zeros("float32", output),
   };
-  const correction = options.corrected
-    ? mapWeights(weights, ({ shape }) => zeros("float32", shape))
-    : undefined;
-  return (await fitter.fit(weights, [batch], { random: createRandom(0), correction })).weights;
+  const correction = mapWeights(weights, ({ shape }) => zeros("float32", shape));
+  const madeUp = { ...inputs, weights, anchor: weights, correction, random: createRandom(0) };
+  return (await fitter.fit(madeUp, [batch])).weights;
 }
 
 function distance(a: Weights, b: Weights): number {
@@ -51,11 +51,12 @@ function distance(a: Weights, b: Weights): number {
  */
 export async function onWebGpu(
   cpu: Fitter,
+  inputs: FitInputs,
   opsets: Engine["opsets"],
   device: GPUDevice,
   replace: (error: unknown) => Promise<Session>,
 ): Promise<Fitter> {
-  const { program, network, options, steps } = cpu;
+  const { program, network, steps } = cpu;
   const { nodes } = graphOf(steps.graph.nodes[0].attributes.body)!;
   if (nodes.some(({ op, outputs }) => op === "MaxPool" && outputs.length > 1)) {
     throw new Error("the gradient of a large MaxPool needs its indices, which the provider lacks");
@@ -68,12 +69,18 @@ export async function onWebGpu(
     openSession(engine, steps.graph, { executionProviders: [provider] });
   const session = guarded(device, await callProvider(device, open));
   try {
-    const gpu = new Fitter(program, network, options, steps, session);
+    const gpu = new Fitter(program, network, steps, session);
     const start = madeUpWeights(network, program.statistics);
-    const [expected, actual] = [await trialStep(cpu, start), await trialStep(gpu, start)];
+    const [expected, actual] = [
+      await trialStep(cpu, inputs, start),
+      await trialStep(gpu, inputs, start),
+    ];
+    // A fitter without an optimizer gives gradients, which are compared with their own size.
+    const none = mapWeights(expected, ({ shape }) => zeros("float32", shape));
+    const change = Math.min(distance(expected, start), distance(expected, none));
     // Adam scales rounding errors in gradients that are 0 up to whole steps, hence the margin.
-    if (distance(actual, expected) <= 0.05 * distance(start, expected)) {
-      return new Fitter(program, network, options, steps, withFallback(session, replace));
+    if (distance(actual, expected) <= 0.05 * change) {
+      return new Fitter(program, network, steps, withFallback(session, replace));
     }
     throw new Error("a trial step on the device gave other weights than on the processor");
   } catch (error) {

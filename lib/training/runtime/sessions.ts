@@ -1,0 +1,78 @@
+import type { Network } from "../network.ts";
+import { type Program, unpack } from "../program.ts";
+import { type Batch, failure } from "../vet.ts";
+import type { Engine, Runtime, Session } from "./runtime.ts";
+
+/** Each holds memory for a step's values. Beyond this, the one that was used longest ago closes. */
+const MOST_SESSIONS = 8;
+
+let queue: Promise<unknown> = Promise.resolve();
+
+/** Callers on one thread take turns, since they share a session's buffers and the Wasm heap. */
+function inTurn<R>(work: () => Promise<R>): Promise<R> {
+  const result = queue.then(work);
+  queue = result.then(() => {}, () => {});
+  return result;
+}
+
+/** A program as it runs on samples of one shape. */
+export interface Unpacked<T> {
+  network: Network;
+  engine: Engine;
+  /** The session that is held under `key`, or else the one that `open` gives. */
+  session(key: string, open: () => Promise<T>): Promise<T>;
+}
+
+/** Holds sessions for a program. None opens before a batch has given the samples' shape. */
+export class Sessions<T extends { session: Session }> {
+  #unpacked?: { shape: string; network: Network; engine: Engine };
+  /** In the order of their last use. */
+  readonly #held = new Map<string, T>();
+
+  constructor(readonly program: Program, readonly runtime: Runtime) {}
+
+  async #keepAtMost(count: number): Promise<void> {
+    for (const [key, { session }] of this.#held) {
+      if (this.#held.size <= count) return;
+      this.#held.delete(key);
+      await session.close();
+    }
+  }
+
+  #session = async (key: string, open: () => Promise<T>): Promise<T> => {
+    const held = this.#held.get(key);
+    if (!this.#held.delete(key)) await this.#keepAtMost(MOST_SESSIONS - 1);
+    const value = held ?? await open();
+    this.#held.set(key, value);
+    return value;
+  };
+
+  /** Calls `work` with the batches that hold samples. If there are none, gives `undefined`. */
+  use<R>(
+    batches: Iterable<Batch>,
+    work: (unpacked: Unpacked<T>, batches: Iterable<Batch>) => Promise<R>,
+  ): Promise<R | undefined> {
+    return inTurn(async () => {
+      const rest = Iterator.from(batches).filter(({ x }) => x.shape[0] !== 0);
+      const { value: first } = rest.next();
+      if (!first) return undefined;
+      const sampleShape = first.x.shape.slice(1);
+      const shape = "shapes" in this.program.measured ? "" : `${sampleShape}`;
+      try {
+        if (this.#unpacked?.shape !== shape) {
+          await this.#keepAtMost(0);
+          this.#unpacked = { shape, ...await unpack(this.program, this.runtime, sampleShape) };
+        }
+        const all = [[first], rest].values().flatMap((part) => part);
+        return await work({ ...this.#unpacked, session: this.#session }, all);
+      } catch (error) {
+        throw failure(this.program, error);
+      }
+    });
+  }
+
+  /** Frees the sessions. Another `use` would open new ones. */
+  close(): Promise<void> {
+    return inTurn(() => this.#keepAtMost(0));
+  }
+}

@@ -1,6 +1,7 @@
 import type { Workload } from "../harness/rows.ts";
 import { aggregation } from "./aggregation.ts";
 import { checkpoints } from "./checkpoints.ts";
+import { classes } from "./classes.ts";
 import { cluster, clusterCosts } from "./cluster.ts";
 import { flat } from "./flat.ts";
 import { hello, helloLarge, helloOneThread } from "./hello.ts";
@@ -12,6 +13,7 @@ const WORKLOADS = [
   hello,
   helloOneThread,
   helloLarge,
+  classes,
   memoryByClients,
   tenThousand,
   hundredThousand,

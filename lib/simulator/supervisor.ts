@@ -58,7 +58,7 @@ export class Supervisor {
       this.fail(
         new RunError(
           `${this.place()}: a component did not finish within ${seconds} s. ` +
-            "Look for a promise that never settles, or raise --task-timeout.",
+            "Look for an endless loop or a promise that never settles, or raise --task-timeout.",
         ),
       );
     };

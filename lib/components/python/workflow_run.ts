@@ -32,8 +32,8 @@ export class WorkflowRun {
   #lastWeights: Weights = {};
   /** The replies that the workflow has not yet taken, without their weights. A client has one. */
   readonly #replies = new Map<string, Reply>();
-  /** The error of the last client that failed, which may be why the workflow stops. */
-  #clientError?: Error;
+  /** The last reply, if the client failed. It is recorded once the workflow has gone on after it. */
+  #failed?: Reply;
 
   constructor(private readonly ctx: Engine, private readonly process: HostProcess) {}
 
@@ -58,6 +58,7 @@ export class WorkflowRun {
   }
 
   runTasks({ name }: Calls["runTasks"]): Promise<void> {
+    this.#skipFailure();
     const tasks = this.#tasks;
     this.#tasks = new Map();
     return this.ctx.dispatchPrepared({ name }, tasks, (reply) => {
@@ -85,8 +86,8 @@ export class WorkflowRun {
     const { ctx } = this;
     const reply = this.#replies.get(site)!;
     this.#replies.delete(site);
-    this.#reportClientError();
-    this.#clientError = reply.error;
+    this.#skipFailure();
+    if (as === "failed") return void (this.#failed = reply);
     if (owner !== undefined && as === "counted" && reply.update) {
       const { metrics } = reply.update;
       addScore(ctx.state, { ...reply.update, meta: { model_owner: owner } });
@@ -113,12 +114,13 @@ export class WorkflowRun {
   }
 
   startRound({ round, numRounds, model }: Calls["startRound"]): Promise<void> {
+    this.#skipFailure();
     if (model) this.ctx.weights = model;
     return this.ctx.startRound(round, numRounds);
   }
 
   finishRound({ model }: Calls["finishRound"]): Promise<void> {
-    this.#reportClientError();
+    this.#skipFailure();
     if (model) this.ctx.weights = model;
     return this.ctx.finishRound();
   }
@@ -129,19 +131,23 @@ export class WorkflowRun {
   }
 
   /** Called once it is clear that the workflow goes on after a client's error. */
-  #reportClientError(): void {
-    if (this.#clientError) this.ctx.log.warn(`The workflow goes on. ${this.#clientError.message}`);
-    this.#clientError = undefined;
+  #skipFailure(): void {
+    const reply = this.#failed;
+    if (!reply) return;
+    this.#failed = undefined;
+    this.ctx.log.warn(`Going on without ${reply.site}. ${reply.error?.message}`);
+    this.ctx.record(reply, "failed");
   }
 
   /** Waits for the workflow, which gives the global model if that is one of tensors. */
   async finish(workflow: Promise<Weights | null>): Promise<void> {
     try {
       this.ctx.weights = await workflow ?? this.ctx.weights;
-      this.#reportClientError();
+      this.#skipFailure();
     } catch (error) {
-      if (!this.#clientError || !(error instanceof RunError)) throw error;
-      throw new RunError(`${this.#clientError.message}\n${error.message}`);
+      const cause = this.#failed?.error;
+      if (!cause || !(error instanceof RunError)) throw error;
+      throw new RunError(`${cause.message}\n${error.message}`);
     }
   }
 }

@@ -154,6 +154,8 @@ function launcherExecutor(format: Format, ...paths: string[]): Entry {
     args: (tools) =>
       olderArguments(tools, format).extend({
         launcher_id: launcher(tools),
+        // Early jobs say this of a script that trains, which every script may.
+        training: z.literal(true).optional(),
         pipe_id: z.string().transform((id) => tools.claim(id)).optional(),
         ...inert(
           tools,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import json
 import os
 import shutil
 from collections.abc import Callable, Sequence
@@ -113,6 +114,9 @@ class Site:
 
         on_server = name == "server"
         self.engine = (ServerEngine if on_server else ClientEngine)(self)
+        meta = self._job_meta()
+        with open(self.workspace.get_job_meta_path(JOB_ID), "w", encoding="utf-8") as file:
+            json.dump(meta, file, indent=2, default=str)
         args = argparse.Namespace(
             job_id=JOB_ID,
             workspace=home,
@@ -136,7 +140,7 @@ class Site:
                 FLContextKey.ARGS: args,
                 FLContextKey.WORKSPACE_OBJECT: self.workspace,
                 FLContextKey.WORKSPACE_ROOT: home,
-                FLContextKey.JOB_META: self._job_meta(),
+                FLContextKey.JOB_META: meta,
                 FLContextKey.SECURE_MODE: False,
                 FLContextKey.SIMULATE_MODE: True,
                 FLContextKey.CLIENT_NAME: name,
@@ -260,13 +264,16 @@ class Site:
         if event_type == EventType.FATAL_SYSTEM_ERROR:
             origin = fl_ctx.get_prop(FLContextKey.EVENT_ORIGIN) or "A class"
             reason = fl_ctx.get_prop(FLContextKey.EVENT_DATA)
-            self.panic = self.panic or f"{origin} stopped the run: {reason}"
+            causes = [swallowed.text for swallowed in self.logs.take()]
+            self.panic = self.panic or "\n".join([*causes, f"{origin} stopped the run: {reason}"])
             self._abort_signal.trigger(True)
 
     def raise_failures(self, earlier: Sequence[str] = ()) -> None:
         """Reports, once, a panic and the exceptions that NVFlare has swallowed."""
         panic, self.panic = self.panic, None
-        reasons = [*earlier, *(it.text for it in self.logs.take()), *filter(None, [panic])]
+        # What is raised after a panic is only its consequence.
+        swallowed = [it.text for it in self.logs.take()]
+        reasons = [*earlier, *([panic] if panic else swallowed)]
         if reasons:
             raise Failure("\n".join(reasons))
 

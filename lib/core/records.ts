@@ -59,7 +59,15 @@ export interface Details {
   /** Evaluating client → model owner → metric → value. */
   crossSite?: Record<string, Record<string, Record<string, number>>>;
   /** The epsilon spent so far is the server's metric `epsilon`. */
-  privacy?: { delta: number; noise: number; clip: number; rate: number; targetEpsilon?: number };
+  privacy?: {
+    delta: number;
+    noise: number;
+    clip: number;
+    rate: number;
+    targetEpsilon?: number;
+    /** With adaptive clipping. `clip` is then the first one. */
+    quantile?: number;
+  };
 }
 
 /** A line of `rounds.jsonl`: one round, or a workflow's tasks outside any round. */

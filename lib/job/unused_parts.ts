@@ -7,8 +7,7 @@ import { findExecutor } from "../pools/routing.ts";
 import type { Settings } from "./settings.ts";
 
 /** The built-ins for privacy and robustness: a job that lists one in vain is refused. */
-const PROTECTIVE =
-  /\/(private_average|trimmed_mean|multi_krum|svt_privacy|percentile_privacy|attacks)\.ts$/;
+const PROTECTIVE = /\/rules\/(?!weighted_average)|\/(svt_privacy|percentile_privacy|attacks)\.ts$/;
 
 interface Job {
   server: ServerPlan;

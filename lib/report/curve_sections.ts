@@ -159,7 +159,7 @@ function privacySection(subjects: Subject[], runs: Run[]): Section | undefined {
   const [{ summary, curves }] = runs;
   if (runs.length > 1 || !summary.details.privacy) return section;
 
-  const { delta, noise, clip, rate, targetEpsilon: target } = summary.details.privacy;
+  const { delta, noise, clip, rate, targetEpsilon: target, quantile } = summary.details.privacy;
   for (const { lines } of charts) {
     if (!target) continue;
     const [{ x }] = lines;
@@ -173,7 +173,8 @@ function privacySection(subjects: Subject[], runs: Run[]): Section | undefined {
     ["Target ε", !!target && formatNumber(target)],
     ["δ", formatNumber(delta)],
     ["Noise multiplier", formatNumber(noise)],
-    ["Clipping norm", formatNumber(clip)],
+    [quantile ? "First clipping norm" : "Clipping norm", formatNumber(clip)],
+    ["Quantile that the clip follows", !!quantile && formatNumber(quantile)],
     ["Sampling rate", formatNumber(rate)],
   ]);
   return charts.length > 0 ? { ...section, lead } : { ...section, body: lead };

@@ -1,44 +1,11 @@
 import { inBlocks, yieldToEventLoop } from "../kernels/blocks.ts";
 import { shareOf } from "../kernels/share.ts";
+import { squaredDistances } from "../kernels/vectors.ts";
 import { InputError } from "../../core/errors.ts";
 import type { Engine, WeightedMean } from "../../core/server.ts";
 import { listNames } from "../../core/suggest.ts";
-import { type NumberArray, numbersOf, type Weights } from "../../core/tensor.ts";
-import { type Candidate, RobustRule } from "./robust.ts";
-import type { Schedule } from "./schedule.ts";
-
-/** Elements of each update that are compared at a time, so that they stay in the cache. */
-const STRIP = 4096;
-
-function squaredDistance(a: NumberArray, b: NumberArray, from: number, to: number): number {
-  let sum = 0;
-  for (let i = from; i < to; i++) sum += (a[i] - b[i]) * (a[i] - b[i]);
-  return sum;
-}
-
-/** Each candidate's squared distances to all, itself included. */
-async function distances(
-  candidates: Candidate[],
-  names: string[],
-  signal: AbortSignal,
-): Promise<Float64Array[]> {
-  const n = candidates.length;
-  const table = candidates.map(() => new Float64Array(n));
-  for (const name of names) {
-    const rows = candidates.map(({ weights }) => numbersOf(weights[name]));
-    for (let start = 0; start < rows[0].length; start += STRIP) {
-      const end = Math.min(rows[0].length, start + STRIP);
-      await inBlocks(n, signal, (from, to) => {
-        for (let a = from; a < to; a++) {
-          for (let b = 0; b < a; b++) {
-            table[b][a] = table[a][b] += squaredDistance(rows[a], rows[b], start, end);
-          }
-        }
-      }, n * (end - start));
-    }
-  }
-  return table;
-}
+import type { Weights } from "../../core/tensor.ts";
+import { type Candidate, RobustRule, type RuleArgs } from "./robust.ts";
 
 /**
  * Blanchard et al., "Machine Learning with Adversaries: Byzantine Tolerant Gradient Descent" (2017).
@@ -49,18 +16,17 @@ export class MultiKrum extends RobustRule {
   protected readonly title = "Multi-Krum";
   #mean?: WeightedMean;
 
-  constructor(private readonly args: { fraction: number }) {
-    super();
+  constructor(private readonly args: RuleArgs & { fraction: number }) {
+    super(args);
   }
 
   protected override scratchBytes(updates: number): number {
     return 8 * updates ** 2;
   }
 
-  override adoptSchedule(schedule: Schedule): void {
-    super.adoptSchedule(schedule);
-    const [{ fraction }, n] = [this.args, schedule.updates];
-    const f = shareOf(fraction, n);
+  protected override check(n: number, received: number): void {
+    const { fraction } = this.args;
+    const f = shareOf(fraction, received);
     if (f > 0 && n >= 2 * f + 3) return;
     throw new InputError(
       `multi_krum:${fraction} would leave out f = ${f} of a round's n = ${n} updates, and needs ` +
@@ -68,10 +34,14 @@ export class MultiKrum extends RobustRule {
     );
   }
 
-  protected async combine(candidates: Candidate[], names: string[], ctx: Engine): Promise<Weights> {
+  protected async combine(
+    candidates: Candidate[],
+    received: number,
+    ctx: Engine,
+  ): Promise<Weights> {
     const n = candidates.length;
-    const f = Math.min(shareOf(this.args.fraction, n), (n - 3) >> 1);
-    const outliers = new Set(f > 0 ? await this.#outliers(candidates, names, f, ctx.signal) : []);
+    const f = Math.min(shareOf(this.args.fraction, received), (n - 3) >> 1);
+    const outliers = new Set(f > 0 ? await this.#outliers(candidates, f, ctx.signal) : []);
     if (f > 0) {
       const sites = [...outliers].map(({ site }) => site);
       ctx.log(`Round ${ctx.round}: Multi-Krum left out ${listNames(sites, 100)}.`);
@@ -79,7 +49,7 @@ export class MultiKrum extends RobustRule {
 
     this.#mean ??= ctx.createMean(() => ctx.weights);
     for (const { site, weights } of candidates.filter((it) => !outliers.has(it))) {
-      await this.#mean.add(site, Object.fromEntries(names.map((it) => [it, weights[it]])), 1);
+      await this.#mean.add(site, weights, 1);
       await yieldToEventLoop(ctx.signal);
     }
     return this.#mean.finish();
@@ -88,12 +58,11 @@ export class MultiKrum extends RobustRule {
   /** The `f` with the highest scores. Of equals, the later ones. */
   async #outliers(
     candidates: Candidate[],
-    names: string[],
     f: number,
     signal: AbortSignal,
   ): Promise<Candidate[]> {
     const n = candidates.length;
-    const table = await distances(candidates, names, signal);
+    const table = await squaredDistances(candidates.map((it) => it.weights), signal);
     const scores = new Float64Array(n);
     await inBlocks(n, signal, (from, to) => {
       for (let i = from; i < to; i++) {

@@ -9,6 +9,8 @@ export interface Ledger {
   releases: number;
   /** The rounds that a target epsilon was spread over when the run began. */
   plannedRounds?: number;
+  /** The clip that each aggregator with adaptive clipping has reached, by its place in the job. */
+  clips?: Record<number, number>;
   /** Absent in the first release's checkpoints, whose workflows all drew the same clients. */
   independentCohorts?: true;
 }

@@ -15,13 +15,15 @@ import {
   MOST_NOISE,
   noiseFor,
 } from "../../privacy/accountant.ts";
+import { type AdaptiveClipping, nextClip, splitNoise } from "../../privacy/adaptive_clipping.ts";
 import { type AuditedAggregator, objection, PrivacyAudit } from "./privacy_audit.ts";
 import type { PrivateRounds } from "./privacy_ledger.ts";
 import type { Schedule, ScheduledAggregator } from "./schedule.ts";
 
 interface Args {
-  /** The greatest L2 norm that a client's change may have. */
+  /** The greatest L2 norm that a client's change may have. With `adaptive`, at first. */
   clip: number;
+  adaptive?: AdaptiveClipping;
   /** The standard deviation of the noise on the sum, as a multiple of `clip`. */
   noise?: number;
   /** In place of `noise`: what all the rounds together may spend. */
@@ -38,8 +40,8 @@ export class PrivateAverage implements ScheduledAggregator, AuditedAggregator {
   readonly streaming = true;
   readonly statesKind = true;
   #audit!: PrivacyAudit;
-  /** Whether this is the one of the run's private aggregators that tells the audit of events. */
-  #leads = false;
+  /** Its place among the run's private aggregators. The first tells the audit of events. */
+  #place = 0;
   /** Absent in a workflow of the user's own, which is then taken to ask every client. */
   #schedule?: Schedule;
   #noise?: number;
@@ -49,6 +51,8 @@ export class PrivateAverage implements ScheduledAggregator, AuditedAggregator {
   #cohort?: Set<string>;
   readonly #sums = new Map<string, Float64Array>();
   readonly #heard = new Set<string>();
+  /** For adaptive clipping: ½ for each change that was within the clip, and −½ for each other. */
+  #count = 0;
 
   constructor(private readonly args: Args) {
     this.#noise = args.noise;
@@ -71,8 +75,7 @@ export class PrivateAverage implements ScheduledAggregator, AuditedAggregator {
     if (this.#audit) return;
     const all = [...ctx.components.values()].filter((it) => it instanceof PrivateAverage);
     const audit = new PrivacyAudit(all);
-    for (const aggregator of all) aggregator.#audit = audit;
-    this.#leads = true;
+    for (const [place, it] of all.entries()) [it.#audit, it.#place] = [audit, place];
     audit.checkJob(ctx);
   }
 
@@ -83,13 +86,22 @@ export class PrivateAverage implements ScheduledAggregator, AuditedAggregator {
     if (reason) throw new InputError(`Differential privacy cannot be used with ${reason}`);
     this.#schedule = schedule;
     const { epsilon, delta } = this.args;
-    if (epsilon === undefined) return;
-    this.#noise = noiseFor({ epsilon, delta, rate: this.#rate, rounds: schedule.numRounds || 1 });
-    if (this.#noise !== undefined) return;
-    throw new InputError(
-      `dp_epsilon ${epsilon} cannot be reached, even with a dp_noise of ${MOST_NOISE}. ` +
-        "Raise dp_epsilon or dp_delta.",
-    );
+    if (epsilon !== undefined) {
+      this.#noise = noiseFor({ epsilon, delta, rate: this.#rate, rounds: schedule.numRounds || 1 });
+    }
+    if (this.#noise === undefined) {
+      throw new InputError(
+        `dp_epsilon ${epsilon} cannot be reached, even with a dp_noise of ${MOST_NOISE}. ` +
+          "Raise dp_epsilon or dp_delta.",
+      );
+    }
+    if (this.args.adaptive) splitNoise(this.args.adaptive, this.#noise, schedule.updates);
+  }
+
+  /** The clip of the round under way. It is in the ledger, which no workflow can replace. */
+  #clip(ctx: Engine): number {
+    const { adaptive, clip } = this.args;
+    return (adaptive && this.#audit.ledger(ctx).clips?.[this.#place]) ?? clip;
   }
 
   /** Poisson sampling: each client on its own. */
@@ -100,7 +112,7 @@ export class PrivateAverage implements ScheduledAggregator, AuditedAggregator {
   }
 
   onEvent(event: ServerEvent, ctx: Engine): void {
-    if (this.#leads) {
+    if (this.#place === 0) {
       if (event === "START_RUN") ctx.observeTasks(this.#audit);
       this.#audit.onEvent(event, ctx);
     }
@@ -135,7 +147,9 @@ export class PrivateAverage implements ScheduledAggregator, AuditedAggregator {
     if (squares === Infinity) throw refusal(site, "its change is too large to measure");
 
     this.#heard.add(site);
-    const factor = this.args.clip / Math.max(this.args.clip, Math.sqrt(squares));
+    const [clip, norm] = [this.#clip(ctx), Math.sqrt(squares)];
+    this.#count += norm <= clip ? 0.5 : -0.5;
+    const factor = clip / Math.max(clip, norm);
     for (const { name, sent, own } of tensors) {
       const sum = this.#sumOf(name, own.length);
       await inBlocks(own.length, signal, (from, to) => {
@@ -155,9 +169,18 @@ export class PrivateAverage implements ScheduledAggregator, AuditedAggregator {
     this.#audit.release(this.#heard, ctx);
     const sampled = this.#cohort?.isSupersetOf(this.#heard);
     this.#cohort = undefined;
-    const { noise, release } = this.#spend(sampled ? this.#rate : 1, ctx);
-    const deviation = noise * this.args.clip;
     const expected = sampled ? this.#schedule!.updates : ctx.clients.length;
+    const { noise, release } = this.#spend(sampled ? this.#rate : 1, ctx);
+    const [{ adaptive }, clip] = [this.args, this.#clip(ctx)];
+    const split = adaptive && splitNoise(adaptive, noise, expected);
+    const deviation = (split?.sumNoise ?? noise) * clip;
+    if (adaptive && split) {
+      const draw = normal(createRandom(ctx.seed, "privacy count", release));
+      const next = nextClip(adaptive, clip, this.#count + split.countNoise * draw, expected);
+      (this.#audit.ledger(ctx).clips ??= {})[this.#place] = next;
+      ctx.metric("clip", clip);
+    }
+    this.#count = 0;
     const trainable = new Set(trainableIn(model, this.#schedule?.model));
     const change: Weights = {};
     for (const [name, tensor] of Object.entries(model)) {
@@ -208,7 +231,9 @@ export class PrivateAverage implements ScheduledAggregator, AuditedAggregator {
       ctx.log(`Privacy: clip ${clip}, noise ${noise}, and each client drawn with chance ${rate}.`);
     }
     ledger.cost = cost;
+    const quantile = this.args.adaptive?.quantile;
     const privacy: Details["privacy"] = { delta, noise, clip, rate, targetEpsilon: target };
+    if (quantile) privacy.quantile = quantile;
     ctx.publish("privacy", privacy);
     this.recordEpsilon(ctx);
     return { noise, release: ledger.releases++ };

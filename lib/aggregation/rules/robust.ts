@@ -1,5 +1,6 @@
 import { inBlocks } from "../kernels/blocks.ts";
 import { requireMemory } from "../kernels/memory.ts";
+import { only } from "../kernels/vectors.ts";
 import { refusal, vetUpdate } from "../kernels/vet.ts";
 import { vetAgainstModel } from "../kernels/vet_names.ts";
 import { modelOf } from "../arithmetic.ts";
@@ -18,10 +19,23 @@ import {
 } from "../../core/tensor.ts";
 import type { Schedule, ScheduledAggregator } from "./schedule.ts";
 
-/** One client's model, with every tensor of the global one, in that tensor's dtype. */
+/** One client's model, with the tensors of the global one, each in that tensor's dtype. */
 export interface Candidate {
   site: string;
   weights: Weights;
+}
+
+/** A step before the rule. `received` counts the round's updates, as they were before any step. */
+export interface PreAggregator {
+  /** How many candidates it makes of that many. */
+  outputs(inputs: number): number;
+  /** Throws an `InputError` if a full round would not suit it. */
+  check?(inputs: number, received: number): void;
+  mix(candidates: Candidate[], received: number, ctx: Engine): Candidate[] | Promise<Candidate[]>;
+}
+
+export interface RuleArgs {
+  before?: PreAggregator[];
 }
 
 /** The middle value of each element, or the lower of two. It is exact for 64-bit integers too. */
@@ -45,17 +59,28 @@ export abstract class RobustRule implements ScheduledAggregator {
   readonly statesKind = true;
   /** As messages call it, such as `The median`. */
   protected abstract readonly title: string;
+  readonly #before: PreAggregator[];
   #candidates: Candidate[] = [];
   /** Whether a workflow has adopted it or called it. */
   #used = false;
   #sawRound = false;
 
-  /** The next model's floating-point tensors, which are called `names`. */
+  constructor({ before = [] }: RuleArgs = {}) {
+    this.#before = before;
+  }
+
+  /**
+   * The next model's floating-point tensors, which are all that the candidates have. The number of
+   * hostile ones follows from `received`, since each hostile update may have spoilt a whole bucket.
+   */
   protected abstract combine(
     candidates: Candidate[],
-    names: string[],
+    received: number,
     ctx: Engine,
-  ): Promise<Weights>;
+  ): Weights | Promise<Weights>;
+
+  /** Throws an `InputError` if a full round, which gives the rule `n` candidates, would not suit it. */
+  protected check(_n: number, _received: number): void {}
 
   /** The bytes needed beside the updates and the result. */
   protected scratchBytes(_updates: number): number {
@@ -69,11 +94,31 @@ export abstract class RobustRule implements ScheduledAggregator {
         `${this.title} protects nothing in a round of one update. Take more clients in each round.`,
       );
     }
-    if (!algorithm.observe) return;
-    throw new InputError(
-      `${this.title} cannot protect an algorithm that reads every update itself, as SCAFFOLD does ` +
-        "for its control variates and FedNova for its step counts. Choose another algorithm.",
-    );
+    if (algorithm.observe) {
+      throw new InputError(
+        `${this.title} cannot protect an algorithm that reads every update itself, as SCAFFOLD ` +
+          "does for its control variates and FedNova for its step counts. Choose another algorithm.",
+      );
+    }
+    let n = updates;
+    for (const step of this.#before) {
+      step.check?.(n, updates);
+      n = step.outputs(n);
+    }
+    if (n === 1) {
+      throw new InputError(
+        `${this.title} protects nothing when a round's ${updates} updates fill one bucket. Use ` +
+          "smaller buckets, or take more clients in each round.",
+      );
+    }
+    try {
+      this.check(n, updates);
+    } catch (error) {
+      if (n < updates) {
+        (error as Error).message += ` Here n counts buckets of the ${updates} updates.`;
+      }
+      throw error;
+    }
   }
 
   /** A job that only lists this among its components must not seem robust. */
@@ -87,8 +132,9 @@ export abstract class RobustRule implements ScheduledAggregator {
   }
 
   checkMemory(model: Weights, updates: number): void {
+    const mixed = this.#before[0]?.outputs(updates) ?? 0;
     requireMemory(
-      (updates + 1) * byteSize(model) + this.scratchBytes(updates),
+      (updates + mixed + 1) * byteSize(model) + 8 * mixed ** 2 + this.scratchBytes(updates),
       `${this.title} keeps all ${updates} updates of a round, which`,
       "Take fewer clients in each round, or use the mean.",
     );
@@ -113,14 +159,17 @@ export abstract class RobustRule implements ScheduledAggregator {
 
   async aggregate(ctx: Engine): Promise<Aggregate> {
     this.#used = true;
-    const candidates = this.#candidates.splice(0);
-    if (candidates.length === 0) return { weights: {} };
-    const form = candidates[0].weights;
-    const floats = Object.keys(form).filter((name) => isFloat(form[name]));
-    const weights = { ...form, ...await this.combine(candidates, floats, ctx) };
-    for (const name of Object.keys(form).filter((name) => !isFloat(form[name]))) {
+    let candidates = this.#candidates.splice(0);
+    const received = candidates.length;
+    if (received === 0) return { weights: {} };
+    const weights = { ...candidates[0].weights };
+    const floats = Object.keys(weights).filter((name) => isFloat(weights[name]));
+    for (const name of Object.keys(weights).filter((name) => !isFloat(weights[name]))) {
       weights[name] = await lowerMedian(candidates.map((it) => it.weights[name]), ctx.signal);
     }
+    candidates = candidates.map(({ site, weights }) => ({ site, weights: only(weights, floats) }));
+    for (const step of this.#before) candidates = await step.mix(candidates, received, ctx);
+    Object.assign(weights, await this.combine(candidates, received, ctx));
     return { weights, kind: "WEIGHTS" };
   }
 }

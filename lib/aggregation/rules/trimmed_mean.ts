@@ -5,8 +5,7 @@ import { InputError } from "../../core/errors.ts";
 import type { Engine } from "../../core/server.ts";
 import { numbersOf, type Tensor, type Weights, zeros } from "../../core/tensor.ts";
 import { orderStatistic } from "../kernels/order_statistic.ts";
-import { type Candidate, RobustRule } from "./robust.ts";
-import type { Schedule } from "./schedule.ts";
+import { type Candidate, RobustRule, type RuleArgs } from "./robust.ts";
 
 /** The mean of each element without its `cut` least and `cut` greatest values. */
 async function trim(tensors: Tensor[], cut: number, signal: AbortSignal): Promise<Tensor> {
@@ -30,20 +29,29 @@ async function trim(tensors: Tensor[], cut: number, signal: AbortSignal): Promis
   return result;
 }
 
-/** The coordinate median. Of an even number of values, it is the mean of the middle two. */
+/** Each element's median. Of an even number of values, it is the mean of the middle two. */
+export function coordinateMedian(tensors: Tensor[], signal: AbortSignal): Promise<Tensor> {
+  return trim(tensors, (tensors.length - 1) >> 1, signal);
+}
+
+/** The coordinate median. */
 export class Median extends RobustRule {
   protected readonly title: string = "The median";
 
   /** How many of `count` values go from each end. */
-  protected cut(count: number): number {
+  protected cut(count: number, _received: number): number {
     return (count - 1) >> 1;
   }
 
-  protected async combine(candidates: Candidate[], names: string[], ctx: Engine): Promise<Weights> {
+  protected async combine(
+    candidates: Candidate[],
+    received: number,
+    ctx: Engine,
+  ): Promise<Weights> {
     const weights: Weights = {};
-    for (const name of names) {
+    for (const name in candidates[0].weights) {
       const tensors = candidates.map((candidate) => candidate.weights[name]);
-      weights[name] = await trim(tensors, this.cut(tensors.length), ctx.signal);
+      weights[name] = await trim(tensors, this.cut(tensors.length, received), ctx.signal);
     }
     return weights;
   }
@@ -53,20 +61,24 @@ export class Median extends RobustRule {
 export class TrimmedMean extends Median {
   protected override readonly title = "The trimmed mean";
 
-  constructor(private readonly args: { fraction: number }) {
-    super();
+  constructor(private readonly args: RuleArgs & { fraction: number }) {
+    super(args);
   }
 
-  protected override cut(count: number): number {
-    return Math.min(shareOf(this.args.fraction, count), super.cut(count));
+  protected override cut(count: number, received: number): number {
+    return Math.min(shareOf(this.args.fraction, received), super.cut(count, received));
   }
 
-  override adoptSchedule(schedule: Schedule): void {
-    super.adoptSchedule(schedule);
-    if (this.cut(schedule.updates) > 0) return;
+  protected override check(n: number, received: number): void {
+    const { fraction } = this.args;
+    const f = shareOf(fraction, received);
+    if (f > 0 && n > 2 * f) return;
     throw new InputError(
-      `trimmed_mean:${this.args.fraction} would trim nothing from a round of ${schedule.updates}. ` +
-        "Raise the fraction, or take more clients in each round.",
+      f === 0
+        ? `trimmed_mean:${fraction} would trim nothing from a round of ${received}. ` +
+          "Raise the fraction, or take more clients in each round."
+        : `trimmed_mean:${fraction} would trim f = ${f} from each end of n = ${n} values, which ` +
+          "leaves none. Lower the fraction.",
     );
   }
 }

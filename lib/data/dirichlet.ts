@@ -11,6 +11,9 @@ const LEAST_SAMPLES = 10;
 const MOST_DRAWS = 200;
 const MOST_SHARES = 200_000;
 
+/** Beyond this many clients × classes, a share for each pair costs too much. */
+const MOST_PAIRS = 2 ** 21;
+
 /** The logarithm of a Gamma(shape) draw, for a shape of 1 or more (Marsaglia and Tsang, 2000). */
 function logGamma(shape: number, random: Random): number {
   const d = shape - 1 / 3;
@@ -62,6 +65,35 @@ function draw(sizes: number[], clients: number, alpha: number, random: Random): 
   return owners;
 }
 
+/**
+ * As `draw`, in time that follows the samples. Pólya's urn gives each sample to a client with the
+ * probability of its Dirichlet share, without drawing the shares: after `i` samples, the next joins
+ * one of those with the probability i / (i + alpha × clients), and else goes to any client.
+ */
+function drawFromUrn(sizes: number[], clients: number, alpha: number, random: Random): Uint32Array {
+  const total = sizes.reduce((a, b) => a + b, 0);
+  const owners = new Uint32Array(total);
+  const held = new Uint32Array(clients);
+  const open = [...held.keys()];
+  const places = open.slice();
+  let start = 0;
+  for (const size of sizes) {
+    const ofClass = owners.subarray(start, start += size);
+    for (let i = 0; i < size; i++) {
+      const joins = random() < i / (i + alpha * open.length);
+      const among = joins ? i : open.length;
+      held[ofClass[i] = (joins ? ofClass : open)[Math.floor(random() * among)]]++;
+    }
+    for (const client of ofClass) {
+      if (held[client] < total / clients || places[client] < 0) continue;
+      const last = open.pop()!;
+      if (last !== client) open[places[last] = places[client]] = last;
+      places[client] = -1;
+    }
+  }
+  return owners;
+}
+
 /** The client of each sample, for classes of these sizes laid end to end. No class is empty. */
 export function dirichletOwners(
   sizes: number[],
@@ -69,6 +101,7 @@ export function dirichletOwners(
   alpha: number,
   random: Random,
 ): Uint32Array {
+  if (clients * sizes.length > MOST_PAIRS) return drawFromUrn(sizes, clients, alpha, random);
   const first = draw(sizes, clients, alpha, random);
   if (first.length < LEAST_SAMPLES * clients) return first;
   const draws = Math.min(MOST_DRAWS, MOST_SHARES / (clients * sizes.length));

@@ -1,9 +1,8 @@
-/** Checks stored features against the model's input. Nothing is scaled or reordered. */
+/** Checks stored features against the model's inputs. */
 import { InputError } from "../core/errors.ts";
 import { ARRAY_CLASSES, type DType, elementCount, formatShape } from "../core/tensor.ts";
-import { fromNumbers, isBig, isFloat, numbersOf, sameShape, zeros } from "../core/tensor.ts";
-import type { Tensor } from "../core/tensor.ts";
-import type { Field, ModelSignature } from "./source.ts";
+import { type NumberArray, numbersOf, sameShape, type Tensor } from "../core/tensor.ts";
+import type { Described, Features, Field } from "./source.ts";
 
 type Pattern = readonly (number | null)[];
 
@@ -39,25 +38,39 @@ export function fitShape(shape: readonly number[], pattern: Pattern): number[] |
   return plain && elementCount(fitted) === count ? fitted : undefined;
 }
 
-/** The advice for channels at the wrong end, if that is all that is wrong. */
-function transposition(shape: number[], pattern: Pattern): string | undefined {
-  if (shape.length < 2) return undefined;
-  if (matches([...shape.slice(-1), ...shape.slice(0, -1)], pattern)) {
-    return "The data has channels last and the model takes them first: " +
-      "save numpy.moveaxis(x, -1, 1).";
-  }
-  if (matches([...shape.slice(1), shape[0]], pattern)) {
-    return "The data has channels first and the model takes them last: " +
-      "save numpy.moveaxis(x, 1, -1).";
-  }
+/** An image has at most red, green, blue and alpha. */
+export const MOST_CHANNELS = 4;
+
+interface Fit {
+  shape: number[];
+  /** If the channels must move: the rows of the matrix that a stored sample is transposed as. */
+  height?: number;
 }
 
-function sampleShape({ values, name, note }: Field<Tensor>, pattern: Pattern): number[] {
-  const shape = values.shape.slice(1);
+/** The fit of a sample whose channels are at the other end, if that is all that is wrong. */
+function moveChannels(shape: number[], pattern: Pattern): (Fit & { last: boolean }) | undefined {
+  if (shape.length < 2) return undefined;
+  const moves = [
+    { last: true, shape: [...shape.slice(-1), ...shape.slice(0, -1)] },
+    { last: false, shape: [...shape.slice(1), shape[0]] },
+  ].filter((move) => matches(move.shape, pattern));
+  const channelsOf = ({ last }: { last: boolean }): number => shape.at(last ? -1 : 0)!;
+  const images = moves.filter((move) => shape.length > 2 && channelsOf(move) <= MOST_CHANNELS);
+  if (images.length !== 1) return moves[0];
+  const [move] = images;
+  return { ...move, height: move.last ? elementCount(shape.slice(0, -1)) : shape[0] };
+}
+
+export function fitSample({ shape: [, ...shape], name, note }: Features, pattern: Pattern): Fit {
   const fitted = elementCount(shape) > 0 ? fitShape(shape, pattern) : undefined;
-  if (fitted) return fitted;
-  const remedy = transposition(shape, pattern) ??
-    "Save the data in that shape, or export a model for this data.";
+  if (fitted) return { shape: fitted };
+  const moved = elementCount(shape) > 0 ? moveChannels(shape, pattern) : undefined;
+  if (moved?.height) return moved;
+  const remedy = !moved
+    ? "Save the data in that shape, or export a model for this data."
+    : moved.last
+    ? "If the data has channels last, save numpy.moveaxis(x, -1, 1)."
+    : "If the data has channels first, save numpy.moveaxis(x, 1, -1).";
   throw new InputError(
     `${name}: a sample has the shape ${formatShape(shape)}, but the model takes ` +
       `${formatPattern(pattern)}. ${note ? `${note} ` : ""}${remedy}`,
@@ -80,39 +93,56 @@ const RANGES: Record<DType, [least: number, most: number]> = {
   bool: [0, 1],
 };
 
-/** Refuses the first element that `dtype` cannot hold. */
-export function checkValues({ values, place }: Field<Tensor>, dtype: DType): void {
-  const whole = !isFloat(zeros(dtype, []));
+export function isFloatType(dtype: DType): boolean {
+  return dtype.startsWith("float");
+}
+
+/** The index of the first value that `dtype` cannot hold, or -1. With `gaps`, a float takes NaN. */
+export function unfitIndex(data: NumberArray, dtype: DType, gaps = false): number {
+  const whole = !isFloatType(dtype);
   const [least, most] = RANGES[dtype];
-  if (values.dtype === "uint8" && most >= 255) return;
-  const data = numbersOf(values);
+  if (data instanceof Uint8Array && most >= 255) return -1;
   for (let i = 0; i < data.length; i++) {
     const value = data[i];
     if (value >= least && value <= most && (!whole || Number.isInteger(value))) continue;
-    const problem = !Number.isFinite(value)
-      ? "Replace missing and infinite values, or remove their samples."
-      : whole
-      ? `The model takes ${dtype}: whole numbers, such as token ids, from ${least} to ${most}. ` +
-        `Store such numbers, or export a model with a float input.`
-      : `That is beyond the range of ${dtype}. Scale the data.`;
-    throw new InputError(`${place(i)} is ${value}. ${problem}`);
+    if (whole || !gaps || !Number.isNaN(value)) return i;
   }
+  return -1;
+}
+
+export function refuseValue(place: string, value: number, dtype: DType, isFeature = false): never {
+  const setting = isFeature && Number.isNaN(value)
+    ? ` --set missing=drop${isFloatType(dtype) ? " or --set missing=mean" : ""} does that for NaN.`
+    : "";
+  const problem = !Number.isFinite(value)
+    ? `Replace missing and infinite values, or remove their samples.${setting}`
+    : !isFloatType(dtype)
+    ? `The model takes ${dtype}: whole numbers, such as token ids, from ` +
+      `${RANGES[dtype].join(" to ")}. Store such numbers, or export a model with a float input.`
+    : `That is beyond the range of ${dtype}. Scale the data.`;
+  throw new InputError(`${place} is ${value}. ${problem}`);
+}
+
+/** Refuses the first element that `dtype` cannot hold. */
+export function checkValues({ values, place }: Field<Tensor>, dtype: DType): void {
+  const data = numbersOf(values);
+  const at = unfitIndex(data, dtype);
+  if (at >= 0) refuseValue(place(at), data[at], dtype);
 }
 
 /**
  * The type to keep features in: the stored one if all files agree on it, it is no larger than the
  * model's, and `batches` can convert it without making a `bigint`.
  */
-function storageType(stored: Tensor[], input: DType): DType {
+export function storageType(stored: DType[], input: DType): DType {
   const [first] = stored;
-  const size = ARRAY_CLASSES[input].BYTES_PER_ELEMENT;
-  const convertible = !isBig(first.data) && (isFloat(zeros(input, [])) || !isFloat(first));
-  const alike = stored.every(({ dtype }) => dtype === first.dtype);
-  return alike && convertible && first.data.BYTES_PER_ELEMENT <= size ? first.dtype : input;
+  const [size, most] = [first, input].map((dtype) => ARRAY_CLASSES[dtype].BYTES_PER_ELEMENT);
+  const convertible = !first.endsWith("int64") && (isFloatType(input) || !isFloatType(first));
+  return stored.every((dtype) => dtype === first) && convertible && size <= most ? first : input;
 }
 
 /** Refuses files whose samples differ in shape, which a free dimension would let through. */
-export function checkAlike(fields: Field[], tensors: Tensor[]): void {
+export function checkAlike(fields: Described[], tensors: { shape: number[] }[]): void {
   const shapes = tensors.map(({ shape }) => shape.slice(1));
   const odd = shapes.findIndex((shape) => !sameShape(shape, shapes[0]));
   if (odd < 0) return;
@@ -120,19 +150,4 @@ export function checkAlike(fields: Field[], tensors: Tensor[]): void {
     `${fields[odd].name}: a sample has the shape ${formatShape(shapes[odd])}, but in ` +
       `${fields[0].name} it has ${formatShape(shapes[0])}. Pad or cut them to one shape.`,
   );
-}
-
-/** Each file's features in the model's shape, all of one type. */
-export function fitFeatures(fields: Field<Tensor>[], { input }: ModelSignature): Tensor[] {
-  const dtype = storageType(fields.map(({ values }) => values), input.dtype);
-  const tensors = fields.map((field) => {
-    const { values } = field;
-    const shape = [values.shape[0], ...sampleShape(field, input.shape)];
-    checkValues(field, input.dtype);
-    return values.dtype === dtype
-      ? { ...values, shape }
-      : fromNumbers(numbersOf(values), dtype, shape);
-  });
-  checkAlike(fields, tensors);
-  return tensors;
 }

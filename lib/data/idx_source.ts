@@ -4,12 +4,15 @@ import { listNames } from "../core/suggest.ts";
 import type { Tensor } from "../core/tensor.ts";
 import { readInput } from "../formats/files.ts";
 import { parseIdx } from "../formats/tensors/idx.ts";
-import { arrayField, type Chunk, type Field, type Role } from "./source.ts";
+import { arrayField, type Chunk, featuresOf, type Field, type Reader } from "./source.ts";
+import type { ReadOptions, Source } from "./source.ts";
+import { type Role, roleOf } from "./splits.ts";
 
 const ROLES = { train: /train/i, test: /t10k|test/i };
 
-/** Reads a folder such as MNIST's. `names` are its IDX files. */
-export function readIdxSamples(folder: string, names: string[]): Chunk[] {
+/** Reads a folder such as MNIST's. */
+function readFolder(source: Source, { testSplit, log }: ReadOptions): Chunk[] {
+  const { path: folder, names = [] } = source;
   const read = (role: Role, kind: "images" | "labels"): Field<Tensor> => {
     const all = names.filter((name) => ROLES[role].test(name) && name.toLowerCase().includes(kind));
     // torchvision keeps each download beside its unpacked copy.
@@ -29,12 +32,19 @@ export function readIdxSamples(folder: string, names: string[]): Chunk[] {
     const path = join(folder, found[0]);
     return arrayField(parseIdx(readInput(path), path), path);
   };
-  const tested = names.some((name) => ROLES.test.test(name));
-  const roles: Role[] = tested ? ["train", "test"] : ["train"];
+  const tests = names.filter((name) => ROLES.test.test(name));
+  const tested = tests.length > 0 && roleOf("test", testSplit);
+  if (tests.length > 0 && !tested) {
+    log.warn(`${folder}: these files are not used: ${listNames(tests)}.`);
+  }
+  const roles: Role[] = source.role === "train" && tested ? ["train", "test"] : [source.role];
   return roles.map((role) => ({
-    path: folder,
+    source,
     role,
-    x: read(role, "images"),
+    inputs: [featuresOf(read(role, "images"))],
     y: read(role, "labels"),
   }));
 }
+
+export const read: Reader = (sources, options) =>
+  sources.flatMap((source) => readFolder(source, options));

@@ -7,23 +7,32 @@ import type { Partition } from "./samples.ts";
 import { type DataLog, logChoice, lookalikes } from "./source.ts";
 
 export type Scheme =
-  | { kind: "iid" }
-  | { kind: "dirichlet"; alpha: number }
-  | { kind: "labels"; count: number }
-  | { kind: "column"; name: string }
-  | { kind: "files" };
+  | { kind: "auto" | "iid" | "files" | "users" }
+  | { kind: "dirichlet" | "quantity"; alpha: number }
+  | { kind: "labels" | "shards"; count: number }
+  | { kind: "column"; name: string };
+
+const KINDS = [
+  "auto",
+  "iid",
+  "dirichlet",
+  "quantity",
+  "labels",
+  "shards",
+  "column",
+  "files",
+  "users",
+];
 
 /** What is known of the training samples. */
 export interface Population {
   count: number;
   /** Each sample's class, where it has exactly one. */
   labels?: ArrayLike<number>;
-  /** For `column` and `files`: all the groups, and each sample's. */
-  groups?: { names: string[]; ofSample: string[] };
 }
 
 /** The owner of a sample that no client holds. */
-const NOBODY = -1;
+export const NOBODY = -1;
 
 export function parseScheme(text: string): Scheme {
   const [head, ...tail] = text.split(":");
@@ -33,22 +42,31 @@ export function parseScheme(text: string): Scheme {
     throw new InputError(`Cannot use the partition "${text}". ${remedy}`);
   };
   switch (kind) {
+    case "auto":
     case "iid":
     case "files":
+    case "users":
       return tail.length === 0 ? { kind } : refuse(`Write ${kind}, with nothing after it.`);
     case "dirichlet":
+    case "quantity":
       if (number > 0 && Number.isFinite(number)) return { kind, alpha: number };
-      return refuse("Give an alpha above 0, as in dirichlet:0.5.");
+      return refuse(`Give an alpha above 0, as in ${kind}:0.5.`);
     case "labels":
+    case "shards":
       if (Number.isInteger(number) && number >= 1) return { kind, count: number };
-      return refuse("Give a whole number of classes for each client, as in labels:2.");
+      return refuse(
+        `Give a whole number of ${
+          kind === "labels" ? "classes" : kind
+        } for each client, as in ${kind}:2.`,
+      );
     case "column":
       return argument ? { kind, name: argument } : refuse("Name one, as in column:hospital.");
   }
-  const near = nearest(kind, ["iid", "dirichlet", "labels", "column", "files"]);
+  const near = nearest(kind, KINDS);
   return refuse(
     `${near ? `Did you mean "${near}"? ` : ""}` +
-      `Choose iid, dirichlet:ALPHA, labels:K, column:NAME or files.`,
+      `Choose iid, dirichlet:ALPHA, quantity:ALPHA, labels:K, shards:K, column:NAME, files or ` +
+      `users.`,
   );
 }
 
@@ -109,6 +127,28 @@ function byLabels(
 }
 
 /**
+ * As in McMahan et al., "Communication-Efficient Learning of Deep Networks from Decentralized Data":
+ * the samples are sorted by class and cut into equal shards, and a client gets `each` at random.
+ */
+function byShards(
+  owners: Int32Array,
+  sorted: number[],
+  clients: number,
+  each: number,
+  random: Random,
+): void {
+  const shards = clients * each;
+  if (shards > sorted.length) {
+    throw new InputError(
+      `Cannot use the partition shards:${each}: ${clients} clients need ${shards} shards, but ` +
+        `there are ${sorted.length} training samples. Use fewer shards or fewer clients.`,
+    );
+  }
+  const dealt = permutation(shards, random);
+  sorted.forEach((row, i) => owners[row] = dealt[Math.floor(i * shards / sorted.length)] % clients);
+}
+
+/**
  * A group that has a client's name goes to that client. The others go, in natural order, to the
  * clients that are left, and then to all clients in turn.
  */
@@ -150,7 +190,7 @@ function sharedIndices(count: number): Uint32Array {
 }
 
 /** Sorts the rows by owner (a counting sort). */
-function pack(owners: Int32Array, clients: number): Partition {
+export function pack(owners: Int32Array, clients: number): Partition {
   const offsets = sharedIndices(clients + 1);
   for (const owner of owners) if (owner !== NOBODY) offsets[owner + 1]++;
   for (let client = 0; client < clients; client++) offsets[client + 1] += offsets[client];
@@ -161,32 +201,48 @@ function pack(owners: Int32Array, clients: number): Partition {
   return { indices, offsets };
 }
 
+/**
+ * Gives each group to a client, and returns a partition for each of the `parts`. A part lists the
+ * group of each of its samples. A sample of no known group goes to nobody.
+ */
+export function partitionGroups(
+  names: string[],
+  parts: (string | undefined)[][],
+  clients: readonly string[],
+  log: DataLog,
+): Partition[] {
+  const ownerOf: Map<string | undefined, number> = groupOwners(names, clients, log);
+  return parts.map((groups) =>
+    pack(Int32Array.from(groups, (group) => ownerOf.get(group) ?? NOBODY), clients.length)
+  );
+}
+
 export function partitionSamples(
   scheme: Scheme,
-  { count, labels, groups }: Population,
+  { count, labels }: Population,
   clients: readonly string[],
   random: Random,
   log: DataLog,
 ): Partition {
   const owners = new Int32Array(count);
-  if (groups) {
-    const ownerOf = groupOwners(groups.names, clients, log);
-    groups.ofSample.forEach((group, row) => owners[row] = ownerOf.get(group)!);
-  } else if (scheme.kind === "dirichlet" || scheme.kind === "labels") {
-    if (!labels) {
-      throw new InputError(
-        `The partition ${scheme.kind} needs one class for each sample, and these samples have ` +
-          `numeric targets or several labels. Choose iid, column:NAME or files.`,
-      );
-    }
-    const classes = rowsByClass(labels, random);
-    if (scheme.kind === "labels") {
-      byLabels(owners, classes, clients.length, scheme.count, random, log);
-    } else {
-      const sizes = classes.map((rows) => rows.length);
-      const drawn = dirichletOwners(sizes, clients.length, scheme.alpha, random);
-      classes.flat().forEach((row, i) => owners[row] = drawn[i]);
-    }
+  const shuffledClasses = (): number[][] => {
+    if (labels) return rowsByClass(labels, random);
+    throw new InputError(
+      `The partition ${scheme.kind} needs one class for each sample, and these samples have ` +
+        `numeric targets or several labels. Choose iid, quantity:ALPHA, column:NAME or files.`,
+    );
+  };
+  if (scheme.kind === "labels") {
+    byLabels(owners, shuffledClasses(), clients.length, scheme.count, random, log);
+  } else if (scheme.kind === "shards") {
+    byShards(owners, shuffledClasses().flat(), clients.length, scheme.count, random);
+  } else if (scheme.kind === "dirichlet" || scheme.kind === "quantity") {
+    // Quantity skew is the same draw, with all samples in one class.
+    const classes = scheme.kind === "quantity" ? [permutation(count, random)] : shuffledClasses();
+    const sizes = classes.map((rows) => rows.length);
+    const drawn = dirichletOwners(sizes, clients.length, scheme.alpha, random);
+    let at = 0;
+    for (const rows of classes) for (const row of rows) owners[row] = drawn[at++];
   } else {
     permutation(count, random).forEach((row, i) => owners[row] = i % clients.length);
   }

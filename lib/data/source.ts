@@ -1,12 +1,29 @@
-/** What the readers give: samples as they are stored, not yet checked against the model. */
+/** What the readers take and give: samples as they are stored, not yet checked against the model. */
 import type { Log } from "../core/task.ts";
-import type { DType, Tensor } from "../core/tensor.ts";
+import { type DType, elementCount, type Tensor, type TypedArray } from "../core/tensor.ts";
+import type { Format } from "./file_kinds.ts";
+import type { Role, Split, TestSplit } from "./splits.ts";
 
-/** Shapes are those of one sample. `null` is a dimension of any length. */
+/** The shape is that of one sample. `null` is a dimension of any length. */
+export interface ModelInput {
+  name?: string;
+  dtype: DType;
+  shape: (number | null)[];
+}
+
 export interface ModelSignature {
-  input: { dtype: DType; shape: (number | null)[] };
+  /** What the model is given. Several inputs are flattened and joined into this one. */
+  input: ModelInput;
+  /** The inputs as the model's file has them. */
+  inputs?: ModelInput[];
+  /** Whether the model starts by scaling its input. */
+  scalesInput?: boolean;
   /** With cross-entropy, the last dimension counts the classes. */
   outputShape: (number | null)[];
+}
+
+export function inputsOf({ input, inputs }: ModelSignature): ModelInput[] {
+  return inputs && inputs.length > 1 ? inputs : [{ ...input, name: inputs?.[0].name }];
 }
 
 /** `choice` is for what Covey guessed or chose for the user, as opposed to what looks wrong. */
@@ -18,14 +35,43 @@ export function logChoice(log: DataLog, message: string): void {
   (log.choice ?? log.info)(message);
 }
 
+/** A sentence to follow a list of what is not used, if the validation split is among it. */
+export function validationHint(unused: (Split | undefined)[], testSplit?: TestSplit): string {
+  return unused.includes("validation") && testSplit !== "none"
+    ? " To test on the validation samples, use --set test_split=validation."
+    : "";
+}
+
 export interface ReadOptions {
   /** The label column of a table. Several, for several targets, are separated by commas. */
   label?: string;
   /** The encoding of a table that is neither UTF-8 nor marked as UTF-16. */
   encoding?: string;
+  /** Whether a table has a header. By default it must, and one that reads like data is refused. */
+  header?: boolean;
+  /** The sheet of a workbook. */
+  sheet?: string;
+  /** The columns to leave out, separated by commas. */
+  drop?: string;
+  /** How columns of text become numbers: `onehot` or `ordinal`, and then any other columns. */
+  categories?: string;
+  /** What becomes of missing values. By default they are refused. */
+  missing?: "mean" | "drop";
+  testSplit?: TestSplit;
   model: ModelSignature;
-  loss: "cross_entropy" | "mse";
+  loss: string;
   log: DataLog;
+}
+
+/** A file to read, or a folder whose files are read together. */
+export interface Source {
+  format: Format;
+  path: string;
+  /** For a folder: its IDX files, its `.npy` files or its class folders. */
+  names?: string[];
+  /** What its samples are for, unless the file itself says otherwise. */
+  role: Role;
+  site: string;
 }
 
 /** Text with a shape, as a tensor has. */
@@ -35,9 +81,8 @@ export interface Texts {
   data: string[];
 }
 
-/** Values whose first dimension counts samples, and how to speak of them. */
-export interface Field<Values = Tensor | Texts> {
-  values: Values;
+/** How messages speak of stored values. */
+export interface Described {
   /** Such as `my.npz: y_train`. */
   name: string;
   /** Where the element with this row-major index is stored. */
@@ -46,35 +91,93 @@ export interface Field<Values = Tensor | Texts> {
   note?: string;
 }
 
-/** The training or test samples of one file. */
-export interface Chunk {
-  path: string;
-  role: Role;
-  x: Field<Tensor>;
-  y: Field;
-  /** Each training sample's value in the column of a `column:NAME` partition. */
-  groups?: string[];
+/** Values in memory, whose first dimension counts samples. */
+export interface Field<Values = Tensor | Texts> extends Described {
+  values: Values;
 }
 
-export type Role = "train" | "test";
+/** The elements from `column` to `column + width - 1` of consecutive samples, from `row` on. */
+export interface Piece {
+  row: number;
+  column: number;
+  width: number;
+  data: TypedArray;
+}
 
-/** Reads a file of a data set, which is known to hold `role` samples unless it says otherwise. */
-export type Reader = (path: string, role: Role) => Chunk[];
+/** A column of a table that the model takes. */
+export interface FeatureColumn {
+  name: string;
+  /** The values of a column of categories, in the order of their numbers. */
+  categories?: string[];
+  /** Whether each category is a feature of its own. */
+  oneHot?: boolean;
+  /** The number of features, if the column holds a list. */
+  width?: number;
+}
 
-/** A field whose elements are named as NumPy indexes them: `my.npz: x_train[3, 0]`. */
-export function arrayField<Values extends Tensor | Texts>(
-  values: Values,
-  name: string,
-): Field<Values> {
+/** What a file stores for one of the model's inputs. It is read a piece at a time. */
+export interface Features extends Described {
+  dtype: DType;
+  /** The first dimension counts samples. */
+  shape: number[];
+  /** Pieces that cover every element once. Each may be written over by the next. */
+  pieces(): Iterable<Piece> | AsyncIterable<Piece>;
+  columns?: FeatureColumn[];
+  /** The shape of a sample as an image, if `shape` has it flattened. */
+  image?: number[];
+  /** Which elements of a sample `scale` leaves alone: ids, and one-hot categories. */
+  unscaled?: boolean[];
+}
+
+/** The row-major index, among all of the features, of a piece's element. */
+export function indexIn({ shape }: Features, { row, column, width }: Piece, at: number): number {
+  return (row + Math.floor(at / width)) * elementCount(shape.slice(1)) + column + at % width;
+}
+
+/** The training or test samples of one file. */
+export interface Chunk {
+  source: Source;
+  role: Role;
+  /** For each of the model's inputs. */
+  inputs: Features[];
+  y: Field;
+  /** Each sample's user, or its value in the column of a `column:NAME` partition. */
+  groups?: string[];
+  /** The names that the file gives to the classes 0, 1 and so on. */
+  classNames?: string[];
+}
+
+/** Reads all the sources of one kind. `column` is that of a `column:NAME` partition. */
+export type Reader = (
+  sources: Source[],
+  options: ReadOptions,
+  column?: string,
+) => Chunk[] | Promise<Chunk[]>;
+
+/** Names elements as NumPy indexes them: `my.npz: x_train[3, 0]`. */
+export function describeArray(shape: readonly number[], name: string): Described {
   const place = (index: number): string => {
-    const coordinates = values.shape.toReversed().map((length) => {
+    const coordinates = shape.toReversed().map((length) => {
       const coordinate = index % length;
       index = Math.floor(index / length);
       return coordinate;
     });
     return `${name}[${coordinates.reverse().join(", ")}]`;
   };
-  return { values, name, place };
+  return { name, place };
+}
+
+export function arrayField<Values extends Tensor | Texts>(
+  values: Values,
+  name: string,
+): Field<Values> {
+  return { values, ...describeArray(values.shape, name) };
+}
+
+/** Features that are in memory already. */
+export function featuresOf({ values: { dtype, shape, data }, ...rest }: Field<Tensor>): Features {
+  const width = elementCount(shape.slice(1));
+  return { ...rest, dtype, shape, pieces: () => [{ row: 0, column: 0, width, data }] };
 }
 
 /** Two names that differ only in case, width or a final period, and so may be one name mistyped. */

@@ -4,7 +4,15 @@ import { listNames } from "../core/suggest.ts";
 import { elementCount, type Tensor } from "../core/tensor.ts";
 import { readTable, type Table } from "../formats/tables/csv.ts";
 import { isMissing, isNumber } from "../formats/tables/csv_numbers.ts";
-import { type Chunk, type Field, logChoice, type Reader, type ReadOptions } from "./source.ts";
+import {
+  type Chunk,
+  featuresOf,
+  type Field,
+  logChoice,
+  type Reader,
+  type ReadOptions,
+  type Source,
+} from "./source.ts";
 
 /** `y` is often a coordinate, so it is the label only where none of the others exists. */
 const LABEL_NAMES = ["label", "target", "class"];
@@ -136,11 +144,12 @@ function align(table: Table, taken: number[], first: Table, features: number[]):
 }
 
 /** A reader for the tables of one data set. The first with rows sets the order of the features. */
-export function tableReader(options: ReadOptions, column?: string): Reader {
+function tableReader(options: ReadOptions, column?: string): (source: Source) => Chunk[] {
   const { label, encoding, log } = options;
   const expect = label ? [label, ...label.split(",")] : [...LABEL_NAMES, LAST_LABEL_NAME];
   let first: { table: Table; features: number[] } | undefined;
-  return (path, role) => {
+  return (source) => {
+    const { path, role } = source;
     const table = readTable(path, { encoding, expect });
     const labels = labelColumns(table, label);
     checkHeader(table, labels);
@@ -169,9 +178,9 @@ export function tableReader(options: ReadOptions, column?: string): Reader {
     }
     const note = `The feature columns are ${listNames(features.map((i) => table.columns[i]))}.`;
     const chunk: Chunk = {
-      path,
+      source,
       role,
-      x: { ...numberField(table, features, "a row of features"), note },
+      inputs: [featuresOf({ ...numberField(table, features, "a row of features"), note })],
       y: labelField(table, labels, options),
     };
     // A spreadsheet may save the id 3 as 3.0.
@@ -180,3 +189,6 @@ export function tableReader(options: ReadOptions, column?: string): Reader {
     return [chunk];
   };
 }
+
+export const read: Reader = (sources, options, column) =>
+  sources.flatMap(tableReader(options, column));

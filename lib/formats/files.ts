@@ -19,14 +19,20 @@ export function statOf(path: string): Deno.FileInfo | undefined {
   }
 }
 
-/** A user's file, whole. A pipe or a device is refused, since reading one could hang. */
-export function readInput(path: string, maxBytes = 4 * 2 ** 30): Uint8Array<ArrayBuffer> {
+/** The size of a user's file. A pipe or a device is refused, since reading one could hang. */
+export function sizeOfInput(path: string, maxBytes: number): number {
   const info = statOf(path);
   if (!info) throw new InputError(`${path}: no such file. Check the path.`);
   if (!info.isFile) throw new InputError(`${path}: is not a regular file. Name a file.`);
   if (info.size > maxBytes) {
     throw new InputError(`${path}: has ${info.size} bytes, and the limit is ${maxBytes}.`);
   }
+  return info.size;
+}
+
+/** A user's file, whole. */
+export function readInput(path: string, maxBytes = 4 * 2 ** 30): Uint8Array<ArrayBuffer> {
+  sizeOfInput(path, maxBytes);
   try {
     return Deno.readFileSync(path);
   } catch (error) {

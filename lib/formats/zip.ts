@@ -1,9 +1,15 @@
 /**
  * The part of the ZIP format that `.npz` uses: stored and deflated members, with ZIP64.
  * Offsets are those of PKWARE's APPNOTE.TXT, sections 4.3 and 4.5.3.
+ *
+ * The library `fflate` cannot replace it. It checks no CRC when it unpacks, so a damaged model would
+ * load without a word. It writes no ZIP64, which files beyond 4 GiB need. And it finds a member
+ * only in an archive that is in memory whole, which doubles what loading a data set takes.
+ * Compression and the CRC are those of `node:zlib`, so this file holds only the container.
  */
-import { constants, crc32, inflateRawSync } from "node:zlib";
+import { constants, crc32, createInflateRaw, inflateRawSync } from "node:zlib";
 import { InputError } from "../core/errors.ts";
+import { BLOCK_BYTES, blocksOf, type ByteSource, memorySource } from "./byte_source.ts";
 
 const LOCAL_HEADER = 0x04034b50;
 const DIRECTORY_ENTRY = 0x02014b50;
@@ -32,6 +38,8 @@ export interface ZipMember {
   peek(count: number): Uint8Array;
   /** The content, checked against its size and CRC. It may share the archive's memory. */
   read(): Uint8Array;
+  /** The content in blocks, each of which the next may write over. It is checked at its end. */
+  stream(): Iterable<Uint8Array> | AsyncIterable<Uint8Array>;
 }
 
 interface Entry {
@@ -50,21 +58,27 @@ function damaged(path: string, problem: string): InputError {
   return new InputError(`${path}: ${problem}. Copy the file again, or save it with numpy.savez.`);
 }
 
-function readDirectory(bytes: Uint8Array, path: string): Entry[] {
-  const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+function readDirectory(source: ByteSource, path: string): Entry[] {
   const broken = () => damaged(path, "its list of members is damaged");
+  // Fields lie close together, so a window around the last one saves most reads.
+  let [start, window]: [number, Uint8Array] = [0, new Uint8Array()];
   const field = (at: number, width: 2 | 4 | 8): number => {
-    if (at < 0 || at + width > bytes.length) throw broken();
-    if (width === 8) return Number(view.getBigUint64(at, true));
-    return width === 4 ? view.getUint32(at, true) : view.getUint16(at, true);
+    if (at < 0 || at + width > source.size) throw broken();
+    if (at < start || at + width > start + window.length) {
+      start = Math.max(0, at - 1024);
+      window = source.read(start, at + 1024);
+    }
+    let value = 0;
+    for (let i = width - 1; i >= 0; i--) value = 256 * value + window[at - start + i];
+    return value;
   };
 
   // The end record has 22 bytes, and a comment may follow it.
-  let end = bytes.length - 22;
+  let end = source.size - 22;
   const first = Math.max(0, end - FULL_16);
   while (end >= first && field(end, 4) !== END) end--;
   if (end < first) {
-    const begun = bytes[0] === 0x50 && bytes[1] === 0x4b;
+    const begun = source.size >= 2 && field(0, 2) === (END & FULL_16);
     throw damaged(path, begun ? "is truncated" : "is not a .npz file");
   }
   let [count, length, at] = [field(end + 10, 2), field(end + 12, 4), field(end + 16, 4)];
@@ -89,10 +103,10 @@ function readDirectory(bytes: Uint8Array, path: string): Entry[] {
       const value = field(at + place, 4);
       return value === FULL_32 ? field(wide += 8, 8) : value;
     });
-    const name = decoder.decode(bytes.subarray(at + 46, extras));
+    const name = decoder.decode(source.read(at + 46, extras));
     // No CRC covers the name, but the local header repeats it.
     const localExtras = offset + 30 + field(offset + 26, 2);
-    const localName = decoder.decode(bytes.subarray(offset + 30, localExtras));
+    const localName = decoder.decode(source.read(offset + 30, localExtras));
     if (field(offset, 4) !== LOCAL_HEADER || localName !== name) throw broken();
     entries.push({
       name,
@@ -115,11 +129,25 @@ function readDirectory(bytes: Uint8Array, path: string): Entry[] {
   return entries;
 }
 
-function openMember(archive: Uint8Array, entry: Entry, path: string): ZipMember {
+/** Inflates a range of the archive, no faster than the output is taken. */
+async function* inflate(source: ByteSource, start: number, end: number): AsyncIterable<Uint8Array> {
+  const inflater = createInflateRaw({ chunkSize: BLOCK_BYTES });
+  const feed = async (): Promise<void> => {
+    for (const block of blocksOf(source, start, end)) {
+      if (inflater.destroyed) return;
+      await new Promise((resolve) => inflater.write(block, resolve));
+    }
+    inflater.end();
+  };
+  feed().catch((error) => inflater.destroy(error));
+  yield* inflater;
+}
+
+function openMember(source: ByteSource, entry: Entry, path: string): ZipMember {
   const { name, method, size, packedSize, start } = entry;
   const refusal = (problem: string) => damaged(path, `the member "${name}" ${problem}`);
-  const packed = archive.subarray(start, start + packedSize);
-  const unpack = (length: number, options: Parameters<typeof inflateRawSync>[1]): Uint8Array => {
+  const garbled = () => refusal(`does not unpack to the ${size} bytes that it claims`);
+  const checkEntry = (): void => {
     if (entry.encrypted) throw refusal("is encrypted");
     if (method !== STORED && method !== DEFLATED) {
       throw refusal(`is packed by method ${method}, and only deflate is supported`);
@@ -127,15 +155,20 @@ function openMember(archive: Uint8Array, entry: Entry, path: string): ZipMember 
     if (method === STORED ? size !== packedSize : size > MAX_DEFLATE_RATIO * packedSize) {
       throw refusal(`claims ${size} bytes, which its ${packedSize} packed bytes cannot hold`);
     }
+  };
+  const checkContent = (length: number, crc: number): void => {
+    if (length !== size) throw refusal(`claims ${size} bytes but has ${length}`);
+    if (crc !== entry.crc) throw refusal("is damaged: its checksum is wrong");
+  };
+  const unpack = (length: number, options: Parameters<typeof inflateRawSync>[1]): Uint8Array => {
+    checkEntry();
+    const packed = source.read(start, start + Math.min(length, packedSize));
     if (method === STORED) return packed;
     try {
-      const { buffer, byteOffset, byteLength } = inflateRawSync(
-        packed.subarray(0, length),
-        options,
-      );
+      const { buffer, byteOffset, byteLength } = inflateRawSync(packed, options);
       return new Uint8Array(buffer, byteOffset, byteLength);
     } catch {
-      throw refusal(`does not unpack to the ${size} bytes that it claims`);
+      throw garbled();
     }
   };
   return {
@@ -154,25 +187,40 @@ function openMember(archive: Uint8Array, entry: Entry, path: string): ZipMember 
       // The output grows as it is made, so a false size allocates nothing.
       const chunkSize = Math.max(64, Math.min(size + 1, 2 ** 20));
       const content = unpack(packedSize, { maxOutputLength: Math.max(1, size), chunkSize });
-      if (content.length !== size) throw refusal(`claims ${size} bytes but has ${content.length}`);
-      if (crc32(content) !== entry.crc) throw refusal("is damaged: its checksum is wrong");
+      checkContent(content.length, crc32(content));
       return content;
+    },
+    async *stream() {
+      checkEntry();
+      const blocks = (method === STORED ? blocksOf : inflate)(source, start, start + packedSize);
+      let [length, crc] = [0, 0];
+      try {
+        for await (const block of blocks) {
+          if ((length += block.length) > size) throw garbled();
+          crc = crc32(block, crc);
+          yield block;
+        }
+      } catch (error) {
+        throw error instanceof InputError ? error : garbled();
+      }
+      checkContent(length, crc);
     },
   };
 }
 
 /** The members of an archive, in its own order. */
-export function readZip(bytes: Uint8Array, path: string): ZipMember[] {
-  const entries = readDirectory(bytes, path);
+export function readZip(archive: Uint8Array | ByteSource, path: string): ZipMember[] {
+  const source = archive instanceof Uint8Array ? memorySource(archive) : archive;
+  const entries = readDirectory(source, path);
   const total = entries.reduce((sum, { size }) => sum + size, 0);
-  const most = Math.min(MAX_UNPACKED_BYTES, Math.max(LARGE_BYTES, MAX_LARGE_RATIO * bytes.length));
+  const most = Math.min(MAX_UNPACKED_BYTES, Math.max(LARGE_BYTES, MAX_LARGE_RATIO * source.size));
   if (total > most) {
     throw new InputError(
       `${path}: claims to unpack to ${total} bytes, and the limit for an archive of its size is ` +
         `${most}. If the arrays are really that large, save them with numpy.savez, uncompressed.`,
     );
   }
-  return entries.map((entry) => openMember(bytes, entry, path));
+  return entries.map((entry) => openMember(source, entry, path));
 }
 
 type Field = [width: 2 | 4 | 8, value: number];

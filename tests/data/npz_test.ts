@@ -107,9 +107,9 @@ Deno.test("samples are reshaped where that has one meaning", async () => {
 
 Deno.test("samples that would be scrambled, or do not fit, are explained", async () => {
   const cases = [
-    [[4, 4, 3], [3, 4, 4], /channels last .* numpy\.moveaxis\(x, -1, 1\)/],
-    [[4, 4, 3], [3, null, null], /channels last/],
-    [[3, 4, 4], [4, 4, 3], /channels first .* numpy\.moveaxis\(x, 1, -1\)/],
+    [[4, 4, 7], [7, 4, 4], /channels last, .*numpy\.moveaxis\(x, -1, 1\)/],
+    [[9, 3], [3, 9], /channels last/],
+    [[7, 5, 5], [5, 5, 7], /channels first, .*numpy\.moveaxis\(x, 1, -1\)/],
     [[2, 6], [3, 4], /x_train: a sample has the shape \[2, 6\], but the model takes \[3, 4\]/],
     [[16], [1, null, null], /takes \[1, any, any\]/],
     [[5], [2], /export a model for this data/],
@@ -168,7 +168,7 @@ Deno.test("without a test split, a seeded fifth of each class is held out", asyn
 });
 
 Deno.test("missing arrays are named, with those that exist", async () => {
-  await refuses(() => load(saved({ images: X })), /no array x_train\. It holds images/);
+  await refuses(() => load(saved({ scans: X })), /no array x_train\. It holds scans/);
   await refuses(() => load(saved({ x_train: X, y_train: Y, x_test: X })), /no array y_test/);
   const path = saved({ x_train: X, y_train: Y, user: tensor([1]) });
   await refuses(() => load(path, { partition: "column:site" }), /no array site/);
@@ -180,5 +180,65 @@ Deno.test("a path without data is refused, with the caller's hint", async () => 
   await refuses(() => load(join(scratch(), "gone")), /gone: no such file or folder/);
   await refuses(() => load(join(scratch(), "gone"), { missingHint }), /Install the package\.$/);
   await refuses(() => load(scratch(), { missingHint }), /holds no data\. Install the package/);
-  await refuses(() => load(file("d.xlsx", "PK")), /Covey reads \.npz files, CSV/);
+  await refuses(() => load(file("d.h5", "HDF")), /Covey reads \.npz files, CSV/);
+});
+
+Deno.test("an image's channels move to the end where the model takes them", async () => {
+  // Two pixels of three colours: the stored order is r g b r g b.
+  for (const input of [[3, 1, 2], [3, null, null]]) {
+    const { train, test } = await both(ramp(1, 2, 3), Y, { input });
+    assert.deepEqual([train.x.shape, values(train.x).slice(0, 6)], [[3, 3, 1, 2], [
+      0,
+      3,
+      1,
+      4,
+      2,
+      5,
+    ]]);
+    assert.deepEqual(values(test.x).slice(12), [12, 15, 13, 16, 14, 17]);
+  }
+  const { train } = await both(ramp(2, 1, 5), Y, { input: [1, 5, 2] });
+  assert.deepEqual(values(train.x).slice(0, 10), [0, 5, 1, 6, 2, 7, 3, 8, 4, 9]);
+});
+
+Deno.test("arrays are found by the usual spellings, and the others are named", async () => {
+  const [x, y] = [tensor([[8, 9]]), tensor([1])];
+  for (
+    const names of [
+      "x y test_x test_y",
+      "X_train Y_train X_test Y_test",
+      "trainX trainY testX testY",
+      "xtrain ytrain xtest ytest",
+      "train_images train_labels test_images test_labels",
+      "training_data training_targets testing_data testing_targets",
+    ]
+  ) {
+    const arrays = Object.fromEntries(names.split(" ").map((name, i) => [name, [X, Y, x, y][i]]));
+    const { train, test, warnings } = await load(saved(arrays));
+    assert.deepEqual([values(train.x), values(test.x), warnings], [range(6), [8, 9], []], names);
+  }
+  const path = saved({ x: X, y: Y, x_val: x, y_val: y, ids: Y });
+  const { heldOut, warnings } = await load(path);
+  assert.ok(heldOut);
+  assert.match(warnings[0], /not used: x_val, y_val, ids\. .*test_split=validation/);
+  assert.deepEqual(values((await load(path, { testSplit: "validation" })).test.x), [8, 9]);
+});
+
+Deno.test("each of several inputs takes the array with its name", async () => {
+  const model = {
+    input: { dtype: "float32", shape: [3] },
+    inputs: [{ name: "ids", dtype: "int64", shape: [2] }, {
+      name: "mask",
+      dtype: "float32",
+      shape: [],
+    }],
+    outputShape: [3],
+  };
+  const arrays = { mask_train: tensor([1, 0, 1], "uint8"), ids_train: X, y_train: Y };
+  const path = saved({ ...arrays, ids_test: X, mask_test: Y, y_test: Y });
+  const { train } = await load(path, { model });
+  assert.deepEqual([train.x.shape, values(train.x)], [[3, 3], [0, 1, 1, 2, 3, 0, 4, 5, 1]]);
+  const halves = saved({ ...arrays, ids_train: tensor([[0, 1], [2, 0.5], [4, 5]]) });
+  await refuses(() => load(halves, { model }), /ids_train\[1, 1\] is 0\.5\. The model takes int64/);
+  await refuses(() => load(saved({ ids: X, y: Y }), { model }), /no array mask_train/);
 });

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { createRandom } from "../../lib/core/random.ts";
-import { parseScheme, partitionSamples } from "../../lib/data/partition.ts";
+import { parseScheme, partitionGroups, partitionSamples } from "../../lib/data/partition.ts";
 import { fc } from "../support/fast_check.ts";
 import { range, recorder, refuses, shares, sites } from "./support.ts";
 
@@ -28,7 +28,7 @@ Deno.test("every sample goes to exactly one client", async () => {
   );
 });
 
-for (const scheme of ["iid", "dirichlet:0.5", "labels:2"]) {
+for (const scheme of ["iid", "dirichlet:0.5", "labels:2", "quantity:0.5", "shards:2"]) {
   Deno.test(`${scheme} depends on the seed alone`, () => {
     const run = (seed) => split(scheme, even(200, 5), 4, seed).rows;
     assert.deepEqual(run(1), run(1));
@@ -100,8 +100,9 @@ Deno.test("labels:K gives each client K classes, and covers all classes where it
 });
 
 function grouped(ofSample, clients) {
-  const groups = { names: [...new Set(ofSample)], ofSample };
-  return split("column:g", { count: ofSample.length, groups }, clients);
+  const { log, warnings } = recorder();
+  const [partition] = partitionGroups([...new Set(ofSample)], [ofSample], sites(clients), log);
+  return { rows: shares({ partition }), warnings };
 }
 
 Deno.test("groups go to the clients they name, and otherwise in natural order", () => {
@@ -127,4 +128,41 @@ Deno.test("a partition that cannot work is explained", async () => {
   await refuses(() => parseScheme("dirichelt:1"), /Did you mean "dirichlet"/);
   await refuses(() => split("labels:4", even(9, 3), 2), /have 3 classes/);
   await refuses(() => split("dirichlet:1", { count: 9 }, 2), /needs one class for each sample/);
+});
+
+Deno.test("shards are equal runs of the sorted samples, so a client has few classes", async () => {
+  // 10 classes of 60 make 20 shards of 30, and no shard spans two classes.
+  const { rows } = split("shards:2", even(600, 10), 10);
+  assert.deepEqual([rows.map(({ length }) => length), sorted(rows)], [
+    Array(10).fill(60),
+    range(600),
+  ]);
+  for (const held of rows) assert.ok(classesOf(held, 10).size <= 2);
+  await refuses(() => split("shards:3", even(5, 2), 2), /need 6 shards, but there are 5/);
+});
+
+Deno.test("quantity skews the sizes and not the classes, and needs no classes", () => {
+  const { rows } = split("quantity:0.5", even(20_000, 2), 5);
+  const sizes = rows.map(({ length }) => length);
+  assert.ok(Math.max(...sizes) > 3 * Math.min(...sizes) && Math.min(...sizes) >= 10);
+  for (const held of rows) {
+    const odd = held.filter((row) => row % 2).length;
+    assert.ok(Math.abs(odd - held.length / 2) < 2 * Math.sqrt(held.length));
+  }
+  assert.deepEqual(sorted(split("quantity:1", { count: 9 }, 2).rows), range(9));
+});
+
+Deno.test("dirichlet keeps its skew and its balance for very many clients and classes", () => {
+  // Two samples of a class share a client with the probability (a + 1) / (na + 1).
+  const [n, classes, alpha] = [2000, 20_000, 0.001];
+  const { rows } = split(`dirichlet:${alpha}`, even(2 * classes, classes), n);
+  assert.deepEqual(sorted(rows), range(2 * classes));
+  // Until the first clients are full, all take part.
+  const early = rows.map((held) => held.filter((row) => row % classes < 4000));
+  const together = early.reduce(
+    (sum, held) => sum + held.length - classesOf(held, classes).size,
+    0,
+  );
+  assert.ok(Math.abs(together / 4000 - (alpha + 1) / (n * alpha + 1)) < 0.03, `${together}`);
+  assert.ok(rows.every(({ length }) => length <= 2 * classes / n + 1));
 });

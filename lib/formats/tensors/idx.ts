@@ -1,8 +1,8 @@
 /** IDX, the format of MNIST: two zero bytes, a type, a rank, then big-endian lengths and data. */
-import { gunzipSync } from "node:zlib";
-import { InputError, messageOf } from "../../core/errors.ts";
+import { InputError } from "../../core/errors.ts";
 import { ARRAY_CLASSES, type DType, elementCount, formatShape } from "../../core/tensor.ts";
 import type { Tensor } from "../../core/tensor.ts";
+import { gunzip, isGzip } from "../byte_source.ts";
 
 const DTYPES: Record<number, DType | undefined> = {
   0x08: "uint8",
@@ -15,20 +15,9 @@ const DTYPES: Record<number, DType | undefined> = {
 
 const MOST_BYTES = 2 * 2 ** 30;
 
-function unzip(bytes: Uint8Array, path: string): Uint8Array {
-  try {
-    return gunzipSync(bytes, { maxOutputLength: MOST_BYTES, chunkSize: 2 ** 20 });
-  } catch (error) {
-    if (error instanceof RangeError) {
-      throw new InputError(`${path}: unpacks to more than ${MOST_BYTES} bytes, the limit.`);
-    }
-    throw new InputError(`${path}: cannot be unpacked: ${messageOf(error)}. Download it again.`);
-  }
-}
-
 /** The array in an IDX file, gzipped or not whatever its name says. It may share `file`'s memory. */
 export function parseIdx(file: Uint8Array, path: string): Tensor {
-  const bytes = file[0] === 0x1f && file[1] === 0x8b ? unzip(file, path) : file;
+  const bytes = isGzip(file) ? gunzip(file, path, MOST_BYTES) : file;
   const [dtype, rank] = [DTYPES[bytes[2]], bytes[3]];
   const start = 4 + 4 * rank;
   if (bytes[0] !== 0 || bytes[1] !== 0 || !dtype || !rank || bytes.length < start) {

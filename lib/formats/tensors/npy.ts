@@ -34,7 +34,7 @@ const CODES: Record<DType, string> = {
   bool: "b1",
 };
 
-interface Header {
+export interface Header {
   /** NumPy's name for the element type, such as `<f4`. */
   descr: string;
   /** Its letter, such as `f`. */
@@ -158,9 +158,8 @@ export function normalizeBools({ dtype, data }: Tensor): void {
   for (let i = 0; i < data.length; i++) if (data[i] > 1) data[i] = 1;
 }
 
-/** The array in a `.npy` file: row-major, in native byte order, on a buffer of its own. */
-export function parseNpy(bytes: Uint8Array, path: string): Tensor {
-  const header = readNpyHeader(bytes, bytes.length, path);
+/** The type of the elements. Anything but real numbers and bools is refused. */
+export function npyDtype(header: Header, path: string): DType {
   const { descr, kind, itemSize } = header;
   const dtype = (Object.keys(CODES) as DType[]).find((name) => CODES[name] === kind + itemSize);
   if (!dtype) {
@@ -169,10 +168,21 @@ export function parseNpy(bytes: Uint8Array, path: string): Tensor {
       `${path}: holds ${what} of the type ${descr}. Save bool, integers, float16, float32 or float64.`,
     );
   }
-  const tensor = zeros(dtype, header.shape);
-  copyRowMajor(bytes, header, bytesOf(tensor.data));
-  if (header.bigEndian) swapBytes(bytesOf(tensor.data), itemSize);
+  return dtype;
+}
+
+/** Turns elements that were copied from a file into those of a tensor, in place. */
+export function toNative(tensor: Tensor, { bigEndian, itemSize }: Header): void {
+  if (bigEndian) swapBytes(bytesOf(tensor.data), itemSize);
   normalizeBools(tensor);
+}
+
+/** The array in a `.npy` file: row-major, in native byte order, on a buffer of its own. */
+export function parseNpy(bytes: Uint8Array, path: string): Tensor {
+  const header = readNpyHeader(bytes, bytes.length, path);
+  const tensor = zeros(npyDtype(header, path), header.shape);
+  copyRowMajor(bytes, header, bytesOf(tensor.data));
+  toNative(tensor, header);
   return tensor;
 }
 

@@ -60,5 +60,29 @@ export type {
   ServerListener,
   Workflow,
 } from "./lib/core/server.ts";
+export type {
+  AlgorithmClass,
+  AlgorithmContext,
+  AlgorithmTraits,
+  FederatedAlgorithm,
+  LocalEngine,
+  LocalRound,
+  ModelInfo,
+  TaskContent,
+} from "./lib/algorithms/interface.ts";
+export type {
+  ActivationOptions,
+  Activations,
+  EvaluateOptions,
+  Gradient,
+  GradientOptions,
+  TrainOptions,
+  TrainResult,
+  TrainSettings,
+} from "./lib/training/local_trainer.ts";
+export type { Expression } from "./lib/training/expression.ts";
+export type { LossFunction, LossInputs, ModelValues } from "./lib/training/objective.ts";
+export type { WeightsMath } from "./lib/aggregation/math.ts";
+export type { DeclaredSettings, SettingRule } from "./lib/core/declared_settings.ts";
 export type { NatsOptions } from "./lib/pools/cluster/options.ts";
 export type { LogEntry } from "./lib/core/log.ts";

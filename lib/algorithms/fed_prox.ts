@@ -1,7 +1,7 @@
 import { metaEntry } from "../core/reads.ts";
 import type { Engine, PrepareEngine, ServerEvent } from "../core/server.ts";
 import type { PlainData } from "../core/task.ts";
-import { FedAvg } from "./fed_avg.ts";
+import type { FederatedAlgorithm } from "./interface.ts";
 
 const MU = metaEntry("fedprox_mu");
 
@@ -10,12 +10,11 @@ const MU = metaEntry("fedprox_mu");
  * minimises its loss plus (μ/2)·‖w − x‖², which keeps it near the global model x. The trainer adds
  * that term whenever a task's meta has `fedprox_mu`.
  */
-export class FedProx extends FedAvg {
+export default class FedProx implements FederatedAlgorithm {
+  static settings = { mu: { default: 0.01, min: 0 } };
   #unused?: PrepareEngine["unused"];
 
-  constructor(private readonly args: { mu: number }) {
-    super();
-  }
+  constructor(private readonly args: { mu: number }) {}
 
   prepare({ share, unused }: PrepareEngine): void {
     share(MU, true);

@@ -1,7 +1,6 @@
-import type { Aggregate, ServerContext } from "../core/server.ts";
+import type { Aggregate } from "../core/server.ts";
 import { numbersOf, type Weights } from "../core/tensor.ts";
-import { applyChange, changeOf } from "../aggregation/arithmetic.ts";
-import { trainableIn, type Trained } from "../aggregation/trainable.ts";
+import type { AlgorithmContext } from "./interface.ts";
 
 /** Turns the clients' mean change into the step to take, in place. `m` and `v` last between rounds. */
 export type Rule = (delta: Float64Array, m: Float64Array, v: Float64Array) => void;
@@ -12,12 +11,12 @@ export type Rule = (delta: Float64Array, m: Float64Array, v: Float64Array) => vo
  */
 export function serverStep(
   aggregate: Aggregate,
-  { weights, state }: ServerContext,
-  { model, rule, v0 }: { model?: Trained; rule: Rule; v0?: number },
+  { weights, state, model, math }: AlgorithmContext,
+  { rule, v0 }: { rule: Rule; v0?: number },
 ): Weights {
-  const change = { ...changeOf(aggregate, weights) };
+  const change = { ...math.changeOf(aggregate, weights) };
   const moments: Map<string, [Float64Array, Float64Array]> = state.serverOptimizer ??= new Map();
-  for (const name of trainableIn(change, model)) {
+  for (const name of model.trainable.filter((name) => name in change)) {
     const delta = new Float64Array(numbersOf(change[name]));
     const [m, v] = moments.get(name) ??
       [
@@ -28,5 +27,5 @@ export function serverStep(
     rule(delta, m, v);
     change[name] = { dtype: "float64", shape: change[name].shape, data: delta };
   }
-  return applyChange(weights, change);
+  return math.modelOf({ weights: change, kind: "WEIGHT_DIFF" }, weights);
 }

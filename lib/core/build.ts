@@ -1,6 +1,7 @@
 /** Turns parts into components: `loadClasses` once for each thread, `SiteComponents` for each site. */
+import { buildWithSettings } from "./declared_settings.ts";
 import { CoveyError, explain, InputError } from "./errors.ts";
-import { isBuiltin, isPart, isReference, type Kind, type Part } from "./part.ts";
+import { isBuiltin, isPart, isReference, type Kind, labelOf, type Part } from "./part.ts";
 import { SITE_NAME, type SitePlan } from "./site_plan.ts";
 import { suggest } from "./suggest.ts";
 
@@ -62,6 +63,11 @@ async function loadClass(part: Part): Promise<Class> {
   }
   const type = exports[part.name];
   if (typeof type !== "function" || !type.prototype) {
+    if (part.name === "default") {
+      throw new InputError(
+        `${part.origin}: ${file} has no class as its default export. Write "export default class".`,
+      );
+    }
     const classes = Object.keys(exports).filter((name) => name !== part.name);
     throw new InputError(
       `${part.origin}: ${file} exports no class "${part.name}". ` +
@@ -103,10 +109,14 @@ export class SiteComponents {
     const type = this.#classes.get(part);
     const args = this.#fill(part.args) as Record<string, unknown>;
     try {
-      component = type ? new type(args) : part.live!;
+      if (!type) component = part.live!;
+      else if (!part.settingsOf) component = new type(args);
+      else component = buildWithSettings(type, args, `${part.origin}: ${part.settingsOf}.`);
     } catch (cause) {
       if (cause instanceof CoveyError) throw cause;
-      const message = `${part.origin}: the constructor of ${part.name} failed\n${explain(cause)}`;
+      const message = `${part.origin}: the constructor of ${labelOf(part)} failed\n${
+        explain(cause)
+      }`;
       throw new InputError(message, { cause });
     }
     requireMethods(part, (method) => typeof Reflect.get(component, method) === "function");

@@ -46,4 +46,6 @@ export interface ClientEngine extends ClientContext {
   readonly taskTimeout: number;
   /** Sends plain data to the server's `onNotice` listeners, along with the task's result. */
   notify(notice: PlainData): void;
+  /** Tells the server's `wasRead` that something has been read. */
+  reportRead(name: string): void;
 }

@@ -29,6 +29,8 @@ export interface Part {
   kinds?: Kind[];
   /** A class or an object from the caller's own thread, in place of `module`. */
   live?: object;
+  /** Makes `args` the class's declared settings, which users give as this name, a dot and theirs. */
+  settingsOf?: string;
 }
 
 /** Stands for the entry of `components` with this id. */

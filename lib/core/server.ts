@@ -222,6 +222,12 @@ export interface TaskObserver {
   restored(ctx: Engine): void;
 }
 
+/** A task whose content may differ from client to client. */
+export interface OwnTasks {
+  /** What replaces a client's copy of the task, before the server's filters. */
+  contentFor?(site: string): Partial<Task>;
+}
+
 /** The context that built-in server components are really given. Not promised to users. */
 export interface Engine extends ServerContext {
   /** How many rounds the workflow runs; 0 outside any round. */
@@ -233,6 +239,19 @@ export interface Engine extends ServerContext {
    * has run, so also in a resumed run that has none left.
    */
   wasRead(name: string): boolean | undefined;
+  broadcast(
+    task: Broadcast & OwnTasks,
+    onUpdate: (update: Update) => void | Promise<void>,
+  ): Promise<Attendance>;
+  /**
+   * Runs a task beside the round's own. It passes no filter, shifts no random stream, and does not
+   * count as taking part. A `free` one takes no time and no traffic, and nobody drops out of it.
+   */
+  inquire(
+    task: Pick<Task, "name" | "weights" | "meta"> & OwnTasks & { free?: boolean },
+    targets: readonly string[],
+    onUpdate: (update: Update) => void | Promise<void>,
+  ): Promise<void>;
   /** Tells `observer` of every task from now on. */
   observeTasks(observer: TaskObserver): void;
   /** A mean on the run's aggregation back end. `like` gives the shapes and dtypes to expect. */

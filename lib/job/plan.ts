@@ -7,8 +7,10 @@ import { RUN_FOLDER } from "../formats/files.ts";
 import { findExecutor, noExecutor } from "../pools/routing.ts";
 import { isBundled } from "./bundled.ts";
 import type { Lifetime } from "./check_classes.ts";
+import { connectHalves } from "./client_halves.ts";
 import { chooseClients, type ClientChoice } from "./clients.ts";
 import type { JobDefinition } from "./definition.ts";
+import { withDottedSettings } from "./dotted_settings.ts";
 import { Findings } from "./findings.ts";
 import { type ConfigFile, readJobDefinition, readJobFolder } from "./folder.ts";
 import type { PythonClasses } from "./python_classes.ts";
@@ -102,6 +104,8 @@ export async function planJob(options: PlanOptions): Promise<Plan> {
     ? await readJobFolder(folder!, set, findings)
     : readJobDefinition(job);
   const clients = chooseClients(source, options);
+  source.server = withDottedSettings(source.server, set);
+  for (const app of source.apps) app.config = withDottedSettings(app.config, set);
   checkOverrides(
     set,
     [source.server, ...source.apps.map((app) => app.config)].map((c) => c.values),
@@ -147,6 +151,7 @@ export async function planJob(options: PlanOptions): Promise<Plan> {
   }
   if (findings.problems.size === 0) checkTasks({ server, apps, appOf }, findings);
   findings.throwIfAny();
+  connectHalves(server, apps);
 
   const bundled = folder !== undefined && await isBundled(resolve(folder));
   const usage = new Settings({ configs, set, bundled });

@@ -52,7 +52,13 @@ function isWithin(place: string, outer: string): boolean {
   return place.startsWith(outer) && /^($|[.[])/.test(place.slice(outer.length));
 }
 
-function spell(value: unknown): string {
+/** A class is known by its name. */
+function storable(value: unknown): unknown {
+  return typeof value === "function" ? value.name : value;
+}
+
+function spell(given: unknown): string {
+  const value = storable(given);
   return (typeof value === "string" ? value : JSON.stringify(value) ?? "").slice(0, 60);
 }
 
@@ -87,7 +93,7 @@ export class Settings {
   get effective(): Record<string, unknown> {
     const used = this.#variables.filter((variable) => this.#isUsed(variable));
     const first = Map.groupBy(used, ({ name }) => name);
-    return Object.fromEntries([...first].map(([name, [{ value }]]) => [name, value]));
+    return Object.fromEntries([...first].map(([name, [{ value }]]) => [name, storable(value)]));
   }
 
   /** Declares that an argument, or a whole component, has no effect. The first reason is kept. */
@@ -103,7 +109,8 @@ export class Settings {
     const spec = this.#values.get(origin);
     const path = isRecord(spec) ? findEntry(String(classPathOf(spec)))?.paths[0] : undefined;
     concern ??= path?.startsWith("covey.") ? "notice" : "routine";
-    for (const name of [argument, SYNONYMS[argument] ?? []].flat()) {
+    // An algorithm's setting may be given with or without the prefix.
+    for (const name of [argument, `algorithm.${argument}`, SYNONYMS[argument] ?? []].flat()) {
       this.declare(`${origin}.args.${name}`, { reason, concern });
     }
   }

@@ -1,11 +1,11 @@
 /** Turns the component specs of one config file into parts. */
 import { isAbsolute, join, normalize, resolve, sep } from "node:path";
-import { pathToFileURL } from "node:url";
 import { z } from "../deps/zod.ts";
 import { type Kind, type Part } from "../core/part.ts";
 import { nearest } from "../core/suggest.ts";
 import { statOf } from "../formats/files.ts";
 import type { Entry, Tools } from "./catalog/entry.ts";
+import { moduleUrl } from "./catalog/named_class.ts";
 import { findEntry, sideOf } from "./catalog/table.ts";
 import { type Findings, isRecord, type Place } from "./findings.ts";
 import { type HostedSite, isMovable } from "./hosted_site.ts";
@@ -29,15 +29,6 @@ export interface JobContext {
 
 const SPEC_KEYS = ["id", "path", "class_path", "name", "class", "args", "disabled", "config_type"];
 const CLASS_PATH = /^[\p{L}_][\p{L}\w-]*(\.[\p{L}\w$-]+)+$/u;
-
-/** When each module was last changed, as this process first saw it. */
-const firstSeen = new Map<string, number | undefined>();
-
-/** A module's URL. After an edit it is a new one, so that a notebook's next run loads the edit. */
-function moduleUrl(path: string, changed: number | undefined): string {
-  if (!firstSeen.has(path)) firstSeen.set(path, changed);
-  return pathToFileURL(path).href + (firstSeen.get(path) === changed ? "" : `?${changed}`);
-}
 
 export function classPathOf(spec: Record<string, unknown>): unknown {
   return spec.path ?? spec.class_path ?? spec.name;

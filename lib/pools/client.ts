@@ -62,6 +62,8 @@ export class Client {
   build(): void {
     for (const part of this.#plan.parts) this.#call(part, "constructor", () => {});
     for (const [part, component] of this.#assembly.built) {
+      // An algorithm's `onEvent` follows the run on the server.
+      if (part.settingsOf === "algorithm") continue;
       if ((component as ClientListener).onEvent) this.#listeners.push(part);
     }
   }

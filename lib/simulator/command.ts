@@ -18,6 +18,7 @@ export function commandFor(options: RecordedOptions): string[] | undefined {
   const { job, args = [], clients, set = {} } = options;
   const nats = typeof options.nats === "string" ? { url: options.nats } : options.nats;
   if (typeof job !== "string" || options.executor) return undefined;
+  if (Object.values(set).some((value) => typeof value === "function")) return undefined;
   const flags: [string, string | number | boolean | undefined][] = [
     ["-w", options.workspace],
     ["-n", options.nClients],

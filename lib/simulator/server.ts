@@ -13,6 +13,7 @@ import type {
   DeviceModel,
   Engine,
   Metric,
+  OwnTasks,
   Reply,
   ServerContext,
   ServerEvent,
@@ -74,6 +75,7 @@ export class Server implements Engine {
   /** Names the present phase of the run, the same way in every run of the job. */
   #phase = "start";
   #tasksInPhase = 0;
+  #inquiriesInPhase = 0;
   /** The rounds that the run had completed before the present loop. */
   #earlierRounds = 0;
   /** How many clients have answered that they have no data, in this round. */
@@ -100,7 +102,7 @@ export class Server implements Engine {
 
   #enter(...phase: (string | number)[]): void {
     this.#phase = phase.join("/");
-    this.#tasksInPhase = 0;
+    this.#tasksInPhase = this.#inquiriesInPhase = 0;
     this.#random = undefined;
   }
 
@@ -131,7 +133,7 @@ export class Server implements Engine {
     for (const listener of this.#listeners) await listener.onEvent!(event, this, update);
   };
 
-  readonly broadcast: ServerContext["broadcast"] = (task, onUpdate) => {
+  readonly broadcast: Engine["broadcast"] = (task, onUpdate) => {
     const { workspace, pool } = this.#parts;
     return broadcast(this, task, onUpdate, {
       spillPath: workspace.path(ENTRIES.own, "held"),
@@ -140,7 +142,7 @@ export class Server implements Engine {
   };
 
   dispatch(
-    { name, weights = this.weights, meta = {}, minReplies }: Broadcast,
+    { name, weights = this.weights, meta = {}, minReplies, contentFor }: Broadcast & OwnTasks,
     targets: readonly string[],
     onReply: (reply: Reply) => void | Promise<void>,
   ): Promise<void> {
@@ -168,6 +170,7 @@ export class Server implements Engine {
       recordClientOutput: this.recordClientOutput,
       progressed: () => this.#progress(false),
     };
+    if (contentFor) hooks.taskFilters.unshift((_, site) => contentFor(site));
     metricsWriter.roundCounts.asked += targets.length;
     this.#progress(false);
     const task = { name, round: this.round, numRounds: this.numRounds, weights, meta };
@@ -210,6 +213,35 @@ export class Server implements Engine {
     const task = { name, round, numRounds: this.numRounds, weights: {}, meta: {} };
     const observed = background ? onReply : this.#observed({}, contents.size, onReply);
     return dispatcher.dispatch(task, key, [...contents.keys()], hooks, observed);
+  };
+
+  readonly inquire: Engine["inquire"] = async (
+    { contentFor, free, ...rest },
+    targets,
+    onUpdate,
+  ) => {
+    this.signal.throwIfAborted();
+    const { dispatcher, metricsWriter: { roundCounts } } = this.#parts;
+    const key = `${this.#phase}/${rest.name}/${free ? "free" : this.#inquiriesInPhase++}`;
+    const hooks: Hooks = {
+      taskFilters: contentFor ? [(_, site) => contentFor(site)] : [],
+      resultFilters: [],
+      devices: free ? undefined : this.#devices,
+      recordClientOutput: this.recordClientOutput,
+      progressed() {},
+    };
+    const task = { ...rest, round: this.round, numRounds: this.numRounds };
+    let wait = 0;
+    await dispatcher.dispatch(task, key, targets, hooks, (reply) => {
+      if (reply.error) throw reply.error;
+      if (!free) {
+        roundCounts.bytesDown += reply.bytesDown;
+        roundCounts.bytesUp += reply.bytesUp;
+        if (reply.update) wait = Math.max(wait, reply.seconds);
+      }
+      return reply.update && onUpdate(reply.update);
+    });
+    this.now += wait;
   };
 
   /** Records the metrics and notices that a client sent during a task. */

@@ -26,9 +26,11 @@ const SEES_UPDATES = ["run", "accept", "filterResult", "onEvent"];
 
 /** Why the accountant's model does not describe a workflow, if it does not. */
 export function objection({ race, stopsEarly, algorithm }: Schedule): string | undefined {
+  if (algorithm.privacyObjection) return `${algorithm.privacyObjection} Choose another algorithm.`;
   if (algorithm.observe) {
-    return "an algorithm that reads every update itself: SCAFFOLD's control variates and " +
-      "FedNova's step counts are neither clipped nor noised. Choose another algorithm.";
+    return "an algorithm that reads every update itself: what it reads, such as SCAFFOLD's " +
+      "control variates or FedNova's step counts, is neither clipped nor noised. Choose another " +
+      "algorithm.";
   }
   if (race === "buffer") {
     return "FedBuff: speed decides who is in a buffer, and a client may be in it twice, so the " +

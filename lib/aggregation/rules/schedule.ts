@@ -4,6 +4,11 @@ import type { Random } from "../../core/random.ts";
 import type { Aggregator, Algorithm, Workflow } from "../../core/server.ts";
 import type { Weights } from "../../core/tensor.ts";
 
+export interface ScheduledAlgorithm extends Algorithm {
+  /** What it does that epsilon would not cover, in words that complete "cannot be used with". */
+  readonly privacyObjection?: string;
+}
+
 /** How a workflow will gather updates. */
 export interface Schedule {
   /** How many clients there are. */
@@ -17,7 +22,7 @@ export interface Schedule {
   stopsEarly?: boolean;
   /** Absent in a relay. */
   aggregator?: Aggregator;
-  algorithm: Algorithm;
+  algorithm: ScheduledAlgorithm;
   /** Present if Covey has read the model. */
   model?: Trained;
 }

@@ -1,20 +1,24 @@
-import { fedAvgClient } from "../../algorithms/fed_avg.ts";
-import { fedNovaClient } from "../../algorithms/fed_nova.ts";
-import { type ClientUpdate, effectiveSteps, type LocalRound } from "../../algorithms/local.ts";
-import { scaffoldClient } from "../../algorithms/scaffold.ts";
+import { ClientHalf } from "../../algorithms/halves/client_half.ts";
+import { modelInfo } from "../../algorithms/halves/model_info.ts";
+import {
+  ALGORITHM_KEY,
+  checkOptimizer,
+  FIRST_MODEL,
+  OWN_TASKS,
+  settingRead,
+} from "../../algorithms/halves/protocol.ts";
+import { requestedAlgorithm } from "../../algorithms/halves/requested.ts";
+import { structureOf } from "../../algorithms/halves/structure.ts";
+import type { FederatedAlgorithm } from "../../algorithms/interface.ts";
 import type { ClientEngine, Executor } from "../../core/client.ts";
+import { settingsReadBy } from "../../core/declared_settings.ts";
 import { RunError } from "../../core/errors.ts";
-import type { PlainData, Task, TaskResult } from "../../core/task.ts";
-import { batches } from "../../data/batches.ts";
+import type { Task, TaskResult } from "../../core/task.ts";
+import type { Weights } from "../../core/tensor.ts";
 import { type FederatedData, samplesOf } from "../../data/samples.ts";
+import { LocalTrainer, type TrainSettings } from "../../training/local_trainer.ts";
 import type { Program } from "../../training/program.ts";
 import type { RuntimeChoice } from "../../training/runtime/runtime.ts";
-import {
-  type Evaluator,
-  openEvaluator,
-  openTrainer,
-  type Trainer,
-} from "../../training/trainer.ts";
 
 /** What the server shares under `training`. */
 export interface SharedTraining {
@@ -23,44 +27,16 @@ export interface SharedTraining {
   runtime: RuntimeChoice;
 }
 
-interface Args {
-  epochs: number;
-  batchSize: number;
-  optimizer: "sgd" | "adam";
-  lr: number;
-  momentum: number;
-  weightDecay: number;
-}
-
-/** The server's algorithm says by its meta what it needs, so the two halves cannot disagree. */
-function halfFor(meta: PlainData): ClientUpdate {
-  if (meta.scaffold_c_global && meta.fednova) {
-    throw new RunError("The task's meta asks for both SCAFFOLD and FedNova. Send only one.");
-  }
-  if (meta.scaffold_c_global) return scaffoldClient;
-  return meta.fednova ? fedNovaClient : fedAvgClient;
+interface Args extends TrainSettings {
+  /** The job's algorithms. A task's meta says which has sent it. */
+  algorithms?: FederatedAlgorithm[];
+  /** Whether a later workflow will ask for the client's own model. */
+  keepsModel?: boolean;
 }
 
 /** Cross-site evaluation names the model's owner, whatever it calls its task. */
 function asksForEvaluation({ name, meta }: Task): boolean {
   return name === "validate" || name === "evaluate" || meta.model_owner !== undefined;
-}
-
-/** This thread's evaluator for each run. */
-const evaluators = new WeakMap<AbortSignal, Promise<Evaluator>>();
-
-function evaluatorFor(
-  { program, runtime }: SharedTraining,
-  signal: AbortSignal,
-): Promise<Evaluator> {
-  if (!evaluators.has(signal)) {
-    const opening = openEvaluator(program, { runtime }).then((evaluator) => {
-      signal.addEventListener("abort", () => evaluator.close(), { once: true });
-      return evaluator;
-    });
-    evaluators.set(signal, opening);
-  }
-  return evaluators.get(signal)!;
 }
 
 /** The label flip of Yin et al. (2018): class y becomes K − 1 − y. */
@@ -69,72 +45,71 @@ function flipOf({ classes }: SharedTraining["data"]): (label: number) => number 
   throw new RunError("label_flip needs data with one class for each sample. Use another attack.");
 }
 
-/** The runs whose end will close this thread's session. */
-const closing = new WeakSet<AbortSignal>();
-
-function closeAtEnd(trainer: Trainer, signal: AbortSignal): void {
-  if (closing.has(signal)) return;
-  closing.add(signal);
-  signal.addEventListener("abort", () => trainer.close(), { once: true });
-}
-
-/** Trains the shared ONNX model on the client's share of the data, or evaluates it on that. */
+/** Runs the client's half of an algorithm on the shared ONNX model and the client's data. */
 export class OnnxTrainer implements Executor {
   constructor(private readonly args: Args) {}
 
   async execute(task: Task, ctx: ClientEngine): Promise<TaskResult> {
-    const training = ctx.shared<SharedTraining>("training");
-    const { program, data, runtime } = training;
-    const { epochs, batchSize, optimizer, lr, momentum, weightDecay } = this.args;
-    const rows = samplesOf(data, ctx.index);
-    if (rows.length === 0) return { steps: 0 };
-    // The trainer keeps no model of its own to submit.
+    const { data } = ctx.shared<SharedTraining>("training");
+    if (samplesOf(data, ctx.index).length === 0) return { steps: 0 };
     if (task.name === "submit_model" || task.meta.submit_model_name) return {};
     if (asksForEvaluation(task)) {
-      const evaluator = await evaluatorFor(training, ctx.signal);
-      const scores = await evaluator.evaluate(
-        task.weights,
-        batches(data.train, rows, { batchSize }),
-      );
-      return { steps: rows.length, metrics: { ...scores } };
+      const { trainer, samples } = this.#open({}, task, ctx);
+      return { steps: samples, metrics: await trainer.evaluate() };
     }
-    const half = halfFor(task.meta);
-    if (optimizer !== "sgd" && (half === scaffoldClient || half === fedNovaClient)) {
-      throw new RunError(
-        "SCAFFOLD and FedNova take a change to be a sum of gradients, so they need the optimizer sgd.",
-      );
-    }
+    const key = task.meta[ALGORITHM_KEY];
+    const algorithm = this.args.algorithms?.[key] ?? await requestedAlgorithm(task.meta);
+    const result = await this.#perform(algorithm, task, ctx);
+    for (const name of settingsReadBy(algorithm)) ctx.reportRead(settingRead(key, name));
+    return result;
+  }
 
-    // `covey.Attack` asks for this, and checks that it was done.
-    const relabel = ctx.state.flipLabels ? flipOf(data) : undefined;
-    let loss = NaN;
-    const train: LocalRound["train"] = async ({ mu = task.meta.fedprox_mu, correction } = {}) => {
-      const gpu = ctx.gpuIds.length > 0 ? await ctx.gpu() : null;
-      const options = { optimizer, lr, momentum, weightDecay, mu, corrected: !!correction };
-      const trainer = await openTrainer(program, { ...options, runtime, gpu, log: ctx.log });
-      closeAtEnd(trainer, ctx.signal);
-      const { random } = ctx;
-      const samples = batches(data.train, rows, { batchSize, epochs, random, relabel });
-      const fit = await trainer.fit(task.weights, samples, { random, correction });
-      loss = fit.loss;
-      if (!Number.isFinite(loss)) {
-        throw new RunError(
-          `Training diverged: the loss is ${loss}. Lower lr, or scale the features.`,
-        );
-      }
-      return { weights: fit.weights, effectiveSteps: effectiveSteps(fit.steps, momentum) };
-    };
-    const trainable = Object.keys(task.weights).filter((name) =>
-      !program.statistics.includes(name)
-    );
-    const result = await half({ task, state: ctx.state, lr, trainable, train });
-    if (relabel) result.meta = { ...result.meta, flipped_labels: true };
+  async #perform(
+    algorithm: FederatedAlgorithm,
+    task: Task,
+    ctx: ClientEngine,
+  ): Promise<TaskResult> {
+    checkOptimizer(algorithm, this.args.optimizer);
+    const { half, trainer } = this.#open(algorithm, task, ctx);
+    if (task.name === OWN_TASKS.ask) {
+      return { meta: await half.answer(task.meta.question), work: trainer.work };
+    }
+    const result = await half.train();
+    // `covey.Attack` asks for flipped labels, and checks that it got them.
+    if (ctx.state.flipLabels) result.meta = { ...result.meta, flipped_labels: true };
     // An update is weighted by its samples, but a device's time goes by every pass over them.
-    return {
-      ...result,
-      steps: rows.length,
-      work: epochs * rows.length,
-      metrics: { train_loss: loss },
-    };
+    return { ...result, work: result.work ?? trainer.work };
+  }
+
+  /** What `train` does unless the algorithm says otherwise. */
+  #defaults(task: Task): TrainSettings {
+    const { algorithms: _, keepsModel: __, ...settings } = this.args;
+    return { ...settings, mu: task.meta.fedprox_mu };
+  }
+
+  #open(
+    algorithm: FederatedAlgorithm,
+    task: Task,
+    ctx: ClientEngine,
+  ): { half: ClientHalf; trainer: LocalTrainer; samples: number } {
+    const { program, data, runtime } = ctx.shared<SharedTraining>("training");
+    const { site, state, random, log, metric, signal } = ctx;
+    const { head, traits, taskWeights, taskFor } = algorithm;
+    const rows = traits?.poolsData ? data.partition.indices : samplesOf(data, ctx.index);
+    const weights = taskWeights || taskFor
+      ? { ...ctx.shared<Weights>(FIRST_MODEL), ...task.weights }
+      : task.weights;
+    const defaults = this.#defaults(task);
+    const flips = state.flipLabels && !asksForEvaluation(task);
+    const trainer = new LocalTrainer({
+      ...{ program, runtime, log, signal, random, head },
+      gpu: ctx.gpuIds.length > 0 ? ctx.gpu : undefined,
+      train: { samples: data.train, rows, relabel: flips ? flipOf(data) : undefined },
+      defaults: { ...defaults, weights },
+    });
+    const model = modelInfo(() => weights, structureOf(program, data.classes), head);
+    const samples = rows.length;
+    const local = { task, site, state, random, log, metric, samples, defaults, model };
+    return { half: new ClientHalf(algorithm, trainer, weights, local), trainer, samples };
   }
 }

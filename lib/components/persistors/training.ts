@@ -1,5 +1,8 @@
 import { join } from "node:path";
 import type { Trained } from "../../aggregation/trainable.ts";
+import type { ModelStructure } from "../../algorithms/halves/model_info.ts";
+import type { ServerHalf, TrainingSource } from "../../algorithms/halves/server_half.ts";
+import { structureOf } from "../../algorithms/halves/structure.ts";
 import { WITHOUT_DATA } from "../../core/client.ts";
 import { InputError } from "../../core/errors.ts";
 import type { Engine, Persistor, PrepareEngine, ServerEvent } from "../../core/server.ts";
@@ -70,7 +73,7 @@ function fitCheckpoint(path: string, stored: Weights, model: Weights): Weights {
  * The server's side of training an ONNX model: it loads the model and the data, shares them with
  * the clients, tests the model after each round, and stores it.
  */
-export class Training implements Persistor, Trained, DataHolder {
+export class Training implements Persistor, Trained, DataHolder, TrainingSource {
   #model!: Model;
   #data!: FederatedData;
   #file!: FilePersistor;
@@ -80,6 +83,8 @@ export class Training implements Persistor, Trained, DataHolder {
   #empty: number[] = [];
   #labelsPublished = false;
   #accuracy?: number;
+  #algorithm?: ServerHalf;
+  #places?: Map<string, number>;
 
   constructor(private readonly args: Args) {}
 
@@ -94,6 +99,20 @@ export class Training implements Persistor, Trained, DataHolder {
   /** The first model. */
   get weights(): Weights {
     return this.#model.weights;
+  }
+
+  get structure(): ModelStructure {
+    return structureOf(this.#model.program, this.#data.classes);
+  }
+
+  samplesOf(site: string): number {
+    this.#places ??= new Map(this.#job.clients.map((name, index) => [name, index]));
+    if (!this.#places.has(site)) throw new RangeError(`There is no client "${site}"`);
+    return samplesOf(this.#data, this.#places.get(site)!).length;
+  }
+
+  follow(algorithm: ServerHalf): void {
+    this.#algorithm = algorithm;
   }
 
   clientsWithoutData(task: string): ReadonlySet<string> {
@@ -196,6 +215,7 @@ export class Training implements Persistor, Trained, DataHolder {
   }
 
   async #evaluate(ctx: Engine): Promise<void> {
+    if (this.#algorithm?.traits.noGlobalModel) return;
     if (!this.#evaluator) {
       const evaluator = this.#evaluator = await openEvaluator(this.#model.program, {
         runtime: this.args.runtime,

@@ -58,7 +58,7 @@ export async function checkTrainers(training: SharedTraining, ctx: PrepareEngine
   }
   if (!oneStep) return;
   for (const part of ctx.components.keys()) {
-    if (part.name !== "FedProx") continue;
+    if (part.module !== "algorithms/fed_prox.ts") continue;
     ctx.unused(part, "mu", "each client takes one step, from the global model itself");
   }
 }

@@ -1,5 +1,8 @@
 /** What every training workflow does with the global model: load it, advance it, store it. */
 import type { Trained } from "../../aggregation/trainable.ts";
+import type { ScheduledAggregator } from "../../aggregation/rules/schedule.ts";
+import type { Loop } from "../../algorithms/halves/checks.ts";
+import { ServerHalf } from "../../algorithms/halves/server_half.ts";
 import { RunError } from "../../core/errors.ts";
 import type { Aggregate, Algorithm, Persistor, ServerContext } from "../../core/server.ts";
 import { assertWeights, firstNonFinite, type Weights } from "../../core/tensor.ts";
@@ -16,6 +19,8 @@ type KnownModel = Trained & { readonly weights: Weights };
 export interface DataHolder {
   /** The clients that are known to have no samples for this task. */
   clientsWithoutData(task: string): ReadonlySet<string>;
+  /** Told which algorithm trains the model, until the workflow ends. */
+  follow(algorithm: ServerHalf): void;
 }
 
 /** The clients that can train. The others are not asked. */
@@ -25,6 +30,28 @@ export function ableClients(
 ): readonly string[] {
   const empty = persistor?.clientsWithoutData?.(task);
   return empty?.size ? clients.filter((site) => !empty.has(site)) : clients;
+}
+
+interface LoopArgs extends Pick<Loop, "task" | "numRounds" | "cutOff"> {
+  algorithm: Algorithm;
+  aggregator: ScheduledAggregator;
+  persistor?: Persistor & Partial<DataHolder>;
+}
+
+/** Before the run, lets the algorithm refuse the loop that it will run in. */
+export function adoptAlgorithm(
+  { algorithm, aggregator, task, numRounds, cutOff }: LoopArgs,
+  candidates: readonly string[],
+  clientsPerRound: number,
+): void {
+  if (!(algorithm instanceof ServerHalf)) return;
+  const isPrivate = !!aggregator.drawCohort;
+  algorithm.adopt({ task, numRounds, cutOff, candidates, clientsPerRound, isPrivate });
+}
+
+/** As the loop begins, lets the persistor test the algorithm's personal models. */
+export function followAlgorithm({ algorithm, persistor }: LoopArgs): void {
+  if (algorithm instanceof ServerHalf) persistor?.follow?.(algorithm);
 }
 
 export function knownModel(
@@ -46,17 +73,19 @@ export async function loadModel(
 }
 
 /**
- * Makes the next global model. An empty aggregate leaves it as it is. If the result has only some
- * of the model's tensors, the others stay with `keepsOmitted`. NVFlare's workflows drop them.
+ * Makes the next global model. An empty aggregate leaves it as it is, unless the algorithm has
+ * `observed` updates without weights. If the result has only some of the model's tensors, the others
+ * stay with `keepsOmitted`. NVFlare's workflows drop them.
  */
 export async function advanceModel(
   aggregate: Aggregate,
   algorithm: Algorithm,
   ctx: ServerContext,
   keepsOmitted: boolean,
+  observed = false,
 ): Promise<void> {
   assertWeights(aggregate?.weights, "The weights in the aggregator's { weights, kind }");
-  if (isEmpty(aggregate.weights)) {
+  if (isEmpty(aggregate.weights) && !observed) {
     return ctx.log.warn(`Round ${ctx.round}: no update counted, so the model stays as it was.`);
   }
   const next = await algorithm.step({

@@ -3,11 +3,22 @@ import type {
   ScheduledAggregator,
   ScheduledWorkflow,
 } from "../../aggregation/rules/schedule.ts";
+import { ServerHalf } from "../../algorithms/halves/server_half.ts";
 import type { Algorithm, Broadcast, Engine, Persistor, PrepareEngine } from "../../core/server.ts";
+import type { Update } from "../../core/task.ts";
 import { cloneWeights, type Weights } from "../../core/tensor.ts";
 import { AggregateKind } from "./aggregate_kind.ts";
 import { sampleCohort } from "./cohort.ts";
-import { ableClients, advanceModel, isDue, isEmpty, knownModel, loadModel } from "./model.ts";
+import {
+  ableClients,
+  adoptAlgorithm,
+  advanceModel,
+  followAlgorithm,
+  isDue,
+  isEmpty,
+  knownModel,
+  loadModel,
+} from "./model.ts";
 import { EarlyStopping, type StoppingRule } from "./stopping.ts";
 
 interface Args extends Pick<Broadcast, "minReplies" | "waitAfterMin" | "timeout" | "ignoreErrors"> {
@@ -28,11 +39,15 @@ interface Args extends Pick<Broadcast, "minReplies" | "waitAfterMin" | "timeout"
   siteWeights?: Record<string, number>;
   /** Whether tensors that no client sends stay in the model. They always do in an ONNX model. */
   keepsOmitted?: boolean;
+  /** The argument that cuts off late clients, if an algorithm that needs them all is to refuse it. */
+  cutOff?: "deadline" | "min_clients";
 }
 
 /** The round loop: sample, send, gather, aggregate, step, store. Everything else plugs into it. */
 export class Rounds implements ScheduledWorkflow {
   readonly #kind: AggregateKind;
+  /** Absent if the algorithm is a component of the user's, which has only a server half. */
+  readonly #half?: ServerHalf;
   #able: readonly string[] = [];
   #unused!: PrepareEngine["unused"];
   /** What has happened since the run began or was resumed. */
@@ -40,6 +55,7 @@ export class Rounds implements ScheduledWorkflow {
 
   constructor(private readonly args: Args) {
     this.#kind = new AggregateKind(args.aggregator);
+    if (args.algorithm instanceof ServerHalf) this.#half = args.algorithm;
   }
 
   schedule(clients: readonly string[]): Schedule {
@@ -61,6 +77,7 @@ export class Rounds implements ScheduledWorkflow {
     this.#unused = unused;
     const { aggregator, initial, persistor } = this.args;
     this.#able = ableClients(clients, this.args);
+    adoptAlgorithm(this.args, this.#able, this.#cohortSize(this.#able));
     const model = knownModel(persistor);
     aggregator.adoptSchedule?.({ ...this.schedule(clients), model });
     const weights = initial ?? model?.weights;
@@ -74,6 +91,7 @@ export class Rounds implements ScheduledWorkflow {
     else await loadModel(persistor, ctx);
     this.args.aggregator.checkMemory?.(ctx.weights, this.#cohortSize(this.#able));
 
+    followAlgorithm(this.args);
     let stored = false;
     await ctx.forEachRound(this.args, async (round) => {
       // For the components that record metrics.
@@ -114,25 +132,35 @@ export class Rounds implements ScheduledWorkflow {
     return sampleCohort(ctx.clients, able, this.#cohortSize(able), random);
   }
 
+  /** Whether an update that has no weights is still what the algorithm's client half meant to send. */
+  #countsWithoutWeights({ steps, meta }: Update): boolean {
+    if (!this.#half?.hasClientHalf || this.#half.traits.anyExecutor || steps === 0) return false;
+    return !!this.#half.traits.sendsNoWeights || Object.keys(meta).length > 0;
+  }
+
   async #round(ctx: Engine, early?: EarlyStopping): Promise<void> {
     const { task, aggregator, algorithm, minReplies, waitAfterMin, timeout, ignoreErrors } =
       this.args;
-    const meta = algorithm.taskMeta?.(ctx);
+    const targets = await this.#half?.select(ctx) ?? this.#cohort(ctx);
+    const content = this.#half?.taskFor(targets, ctx) ?? { meta: algorithm.taskMeta?.(ctx) };
     const start = ctx.now;
+    let observed = false;
     const { late, dropped } = await ctx.broadcast({
       name: task,
-      meta,
-      targets: this.#cohort(ctx),
+      ...content,
+      targets,
       minReplies,
       waitAfterMin,
       timeout,
       ignoreErrors,
       streaming: aggregator.streaming,
     }, async (update) => {
-      if (isEmpty(update.weights)) return;
-      await ctx.fire("BEFORE_CONTRIBUTION_ACCEPT", update);
-      this.#kind.observe(update, ctx);
-      await aggregator.accept(update, ctx);
+      if (!isEmpty(update.weights)) {
+        await ctx.fire("BEFORE_CONTRIBUTION_ACCEPT", update);
+        this.#kind.observe(update, ctx);
+        await aggregator.accept(update, ctx);
+      } else if (this.#countsWithoutWeights(update)) observed = true;
+      else return;
       if (algorithm.observe) await algorithm.observe(update, ctx);
       early?.observe(update);
     });
@@ -141,18 +169,17 @@ export class Rounds implements ScheduledWorkflow {
       this.#seen[timeout && ctx.now >= start + timeout ? "endedByDeadline" : "endedByQuorum"] =
         true;
     }
-    if (late.length > 0 && meta?.scaffold_c_global) {
+    const harm = this.#half?.traits.needsEveryReply;
+    if (late.length > 0 && harm) {
       ctx.log.warn(
-        `Round ${ctx.round}: ${
-          late[0]
-        } was late, so SCAFFOLD's control variates no longer add up ` +
-          "to the server's, and training is biased. Let the workflow wait for every client.",
+        `Round ${ctx.round}: ${late[0]} was late, so ${this.#half!.title}'s training is biased: ` +
+          `${harm}. Let the workflow wait for every client.`,
       );
     }
     await ctx.fire("BEFORE_AGGREGATION");
     const aggregate = this.#kind.complete(await aggregator.aggregate(ctx), ctx);
     const keepsOmitted = this.args.keepsOmitted || !!knownModel(this.args.persistor);
-    await advanceModel(aggregate, algorithm, ctx, keepsOmitted);
+    await advanceModel(aggregate, algorithm, ctx, keepsOmitted, observed);
     await ctx.fire("AFTER_AGGREGATION");
   }
 }

@@ -1,27 +1,17 @@
-/** The algorithms by name, for every entry that takes one. */
+/** The algorithms by name or by file, for every entry that takes one. */
 import { z } from "../../deps/zod.ts";
-import type { FedAdam } from "../../algorithms/fed_adam.ts";
-import type { FedAvg } from "../../algorithms/fed_avg.ts";
-import type { FedAvgM } from "../../algorithms/fed_avg_m.ts";
-import type { FedNova } from "../../algorithms/fed_nova.ts";
-import type { FedProx } from "../../algorithms/fed_prox.ts";
-import type { FedYogi } from "../../algorithms/fed_yogi.ts";
-import type { Scaffold } from "../../algorithms/scaffold.ts";
+import type { ServerHalf } from "../../algorithms/halves/server_half.ts";
+import { ALGORITHMS } from "../../algorithms/table.ts";
 import { type Part, part, type Reference } from "../../core/part.ts";
+import { listNames, nearest } from "../../core/suggest.ts";
+import { refuseArgument } from "./choices.ts";
 import type { Tools } from "./entry.ts";
+import { type ClassSettings, isUsersClass, usersClass } from "./named_class.ts";
 
-export const ALGORITHMS = [
-  "fedavg",
-  "fedprox",
-  "scaffold",
-  "fednova",
-  "fedavgm",
-  "fedadam",
-  "fedyogi",
-] as const;
+export const SERVER_HALF = "algorithms/halves/server_half.ts";
 
-/** Each algorithm reads those of these arguments that it has a use for. */
-export function algorithmSettings() {
+/** The settings that may be given without `algorithm.`, and the defaults that a config may keep. */
+export function plainSettings() {
   const decay = z.number().min(0).lt(1);
   return {
     mu: z.number().min(0).default(0.01),
@@ -32,53 +22,70 @@ export function algorithmSettings() {
   };
 }
 
-type Settings = z.infer<z.ZodObject<ReturnType<typeof algorithmSettings>>>;
-
-/** The algorithms that read each setting. */
-const READERS: Record<keyof Settings, string[]> = {
-  mu: ["fedprox"],
-  server_lr: ["fedavgm", "fedadam", "fedyogi", "fedbuff"],
-  beta1: ["fedavgm", "fedadam", "fedyogi"],
-  beta2: ["fedadam", "fedyogi"],
-  tau: ["fedadam", "fedyogi"],
-};
-
-/** Declares the settings of other algorithms. A config may keep those at their defaults. */
-export function declareForeignSettings(name: string, settings: Settings, tools: Tools): void {
-  const defaults = z.object(algorithmSettings()).parse({});
-  for (const key of Object.keys(READERS) as (keyof Settings)[]) {
-    if (READERS[key].includes(name)) continue;
-    const reason = `it is for ${READERS[key].join(", ")}, and the algorithm is ${name}`;
-    tools.unused(key, reason, settings[key] === defaults[key] ? "routine" : "notice");
-  }
+function serverHalf(algorithm: Part, given: string[], training?: Reference): Part {
+  return part<typeof ServerHalf>(SERVER_HALF, "ServerHalf", { algorithm, given, training });
 }
 
-/** `model` is the job's `covey.Training`, if it has one. */
-export function algorithmPart(
-  name: typeof ALGORITHMS[number],
-  settings: Settings,
-  model?: Reference,
-): Part {
-  const { mu, server_lr, beta1, beta2, tau } = settings;
-  const adaptive = { lr: server_lr ?? 0.01, beta1, beta2, tau, model };
-  switch (name) {
-    case "fedavg":
-      return part<typeof FedAvg>("algorithms/fed_avg.ts", "FedAvg");
-    case "fedprox":
-      return part<typeof FedProx>("algorithms/fed_prox.ts", "FedProx", { mu });
-    case "scaffold":
-      return part<typeof Scaffold>("algorithms/scaffold.ts", "Scaffold", { model });
-    case "fednova":
-      return part<typeof FedNova>("algorithms/fed_nova.ts", "FedNova", { model });
-    case "fedavgm":
-      return part<typeof FedAvgM>("algorithms/fed_avg_m.ts", "FedAvgM", {
-        lr: server_lr ?? 1,
-        beta: beta1,
-        model,
-      });
-    case "fedadam":
-      return part<typeof FedAdam>("algorithms/fed_adam.ts", "FedAdam", adaptive);
-    case "fedyogi":
-      return part<typeof FedYogi>("algorithms/fed_yogi.ts", "FedYogi", adaptive);
+function builtinClass(name: string, args: ClassSettings): Part {
+  const module = `algorithms/${ALGORITHMS[name].file}`;
+  return { $part: true, module, name: "default", label: name, args, settingsOf: "algorithm" };
+}
+
+/** A built-in algorithm, for one of NVFlare's classes that stands for it. */
+export function builtinAlgorithm(name: string, settings: ClassSettings = {}): Part {
+  return serverHalf(builtinClass(name, settings), []);
+}
+
+/** The plain settings that the algorithm takes. The others are declared unused. */
+function takePlain(
+  name: string,
+  args: Record<string, unknown>,
+  settings: ClassSettings,
+  tools: Tools,
+): ClassSettings {
+  const defaults: ClassSettings = z.object(plainSettings()).parse({});
+  const readers = new Map<string, string[]>();
+  for (const [reader, { plain = [] }] of Object.entries(ALGORITHMS)) {
+    for (const key of plain) readers.set(key, [...readers.get(key) ?? [], reader]);
   }
+  const taken: ClassSettings = {};
+  for (const [key, names] of readers) {
+    const concern = args[key] === defaults[key] ? "routine" : "notice";
+    if (!names.includes(name)) {
+      tools.unused(key, `it is for ${names.join(", ")}, and the algorithm is ${name}`, concern);
+    } else if (key in settings) tools.unused(key, `algorithm.${key} is given too`, concern);
+    else taken[key] = args[key];
+  }
+  return taken;
+}
+
+/** `persistor` is the id of the persistor that goes with the algorithm. */
+export function chosenAlgorithm(
+  args: Record<string, unknown>,
+  settings: ClassSettings,
+  { tools, context, persistor }: { tools: Tools; context: z.RefinementCtx; persistor?: string },
+): Part {
+  const { algorithm: choice } = args;
+  const refuse = (why: string): never => refuseArgument(context, "algorithm", why);
+  const isTraining = /^(covey\.)?Training$/.test(tools.pathOf(persistor) ?? "");
+  const training = isTraining ? tools.reference("persistor").parse(persistor!) : undefined;
+  if (isUsersClass(choice)) {
+    const own = usersClass(choice, tools, "algorithm", settings);
+    if (typeof own === "string") return refuse(own);
+    takePlain(own.label ?? `the class ${own.name}`, args, settings, tools);
+    return serverHalf(own, Object.keys(settings), training);
+  }
+  if (typeof choice !== "string") {
+    return refuse("must be a name, a .ts file or a class. Pass the class itself, not an instance.");
+  }
+  if (!Object.hasOwn(ALGORITHMS, choice)) {
+    const names = Object.keys(ALGORITHMS);
+    const near = nearest(choice, names);
+    return refuse(
+      `cannot be ${JSON.stringify(choice.slice(0, 60))}. ` +
+        (near ? `Did you mean "${near}"?` : `Name a .ts file, or one of: ${listNames(names, 60)}.`),
+    );
+  }
+  const all = { ...takePlain(choice, args, settings, tools), ...settings };
+  return serverHalf(builtinClass(choice, all), Object.keys(settings), training);
 }

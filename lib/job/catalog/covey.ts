@@ -3,13 +3,9 @@ import { z } from "../../deps/zod.ts";
 import { part } from "../../core/part.ts";
 import type { OnnxTrainer } from "../../components/executors/onnx_trainer.ts";
 import type { Training } from "../../components/persistors/training.ts";
-import {
-  algorithmPart,
-  ALGORITHMS,
-  algorithmSettings,
-  declareForeignSettings,
-} from "./algorithms.ts";
+import { chosenAlgorithm, plainSettings } from "./algorithms.ts";
 import type { Entry } from "./entry.ts";
+import { withSettings } from "./named_class.ts";
 import { roundsArguments } from "./rounds.ts";
 
 export const COVEY: Entry[] = [{
@@ -20,11 +16,12 @@ export const COVEY: Entry[] = [{
   paths: ["covey.Algorithm"],
   kinds: ["algorithm"],
   args: (tools) =>
-    z.strictObject({ algorithm: z.enum(ALGORITHMS), ...algorithmSettings() })
-      .transform((a) => {
-        declareForeignSettings(a.algorithm, a, tools);
-        return algorithmPart(a.algorithm, a);
-      }),
+    withSettings(
+      "algorithm",
+      z.strictObject({ algorithm: z.unknown().nonoptional(), ...plainSettings() }),
+      (a, settings, context) =>
+        chosenAlgorithm(a, settings, { tools, context, persistor: "persistor" }),
+    ),
 }, {
   paths: ["covey.Training"],
   kinds: ["persistor"],

@@ -2,9 +2,6 @@
 import { posix } from "node:path";
 import { z } from "../../deps/zod.ts";
 import type { WeightedAverage } from "../../aggregation/rules/weighted_average.ts";
-import type { FedAvg } from "../../algorithms/fed_avg.ts";
-import type { FedProx } from "../../algorithms/fed_prox.ts";
-import type { Scaffold } from "../../algorithms/scaffold.ts";
 import { messageOf } from "../../core/errors.ts";
 import { type Part, part, type Reference } from "../../core/part.ts";
 import { tensor, type Weights } from "../../core/tensor.ts";
@@ -15,6 +12,7 @@ import type { PythonClass } from "../../components/persistors/pytorch.ts";
 import type { Cyclic } from "../../components/workflows/cyclic.ts";
 import type { Rounds } from "../../components/workflows/rounds.ts";
 import type { SingleTask } from "../../components/workflows/single_task.ts";
+import { builtinAlgorithm } from "./algorithms.ts";
 import { checked } from "./checked.ts";
 import type { Entry, Tools } from "./entry.ts";
 import { isRecord } from "../findings.ts";
@@ -39,10 +37,6 @@ function inlineModel(): z.ZodType<Weights | null | undefined> {
       return z.NEVER;
     }
   }).nullish();
-}
-
-function fedAvg(): Part {
-  return part<typeof FedAvg>("algorithms/fed_avg.ts", "FedAvg");
 }
 
 function average(args: ConstructorParameters<typeof WeightedAverage>[0]): Part {
@@ -128,8 +122,8 @@ function fedAvgRounds(tools: Tools, a: FedAvgArguments, torch: boolean): Part {
     ignoreErrors: a.ignore_result_error,
     aggregator: a.aggregator ?? average({ siteWeights, exclude: a.exclude_vars ?? undefined }),
     algorithm: a.fedprox_mu
-      ? part<typeof FedProx>("algorithms/fed_prox.ts", "FedProx", { mu: a.fedprox_mu })
-      : fedAvg(),
+      ? builtinAlgorithm("fedprox", { mu: a.fedprox_mu })
+      : builtinAlgorithm("fedavg"),
     initial: a.model?.weights,
     persistor: fedAvgPersistor(tools, a, torch),
     siteWeights,
@@ -201,7 +195,7 @@ export const NVFLARE_TRAINING: Entry[] = [{
         clientsPerRound: a.num_clients ?? a.min_clients,
         ignoreErrors: a.ignore_result_error,
         aggregator: average({}),
-        algorithm: part<typeof Scaffold>("algorithms/scaffold.ts", "Scaffold", {}),
+        algorithm: builtinAlgorithm("scaffold"),
         persistor: a.persistor_id,
       })
     ),
@@ -252,7 +246,7 @@ export const NVFLARE_TRAINING: Entry[] = [{
         clientsPerRound,
         relaysMeta: true,
         mayStopEarly: false,
-        algorithm: fedAvg(),
+        algorithm: builtinAlgorithm("fedavg"),
         persistor: a.persistor_id,
         persistEvery: 1,
       });
@@ -314,7 +308,7 @@ export const NVFLARE_TRAINING: Entry[] = [{
     `${AC}.shareablegenerators.FullModelShareableGenerator`,
   ],
   kinds: ["algorithm"],
-  args: () => z.strictObject({}).transform(fedAvg),
+  args: () => z.strictObject({}).transform(() => builtinAlgorithm("fedavg")),
 }, {
   paths: [`${AC}.np.np_model_persistor.NPModelPersistor`],
   kinds: ["persistor"],

@@ -7,45 +7,51 @@ import type {
   ScheduledWorkflow,
 } from "../../aggregation/rules/schedule.ts";
 import { addScaled, applyChange, changeOf } from "../../aggregation/arithmetic.ts";
-import { FedAvg } from "../../algorithms/fed_avg.ts";
+import { notFor } from "../../algorithms/halves/checks.ts";
+import type { ServerHalf } from "../../algorithms/halves/server_half.ts";
 import { trainableIn } from "../../aggregation/trainable.ts";
-import { RefusedUpdate, RunError } from "../../core/errors.ts";
+import { InputError, RefusedUpdate, RunError } from "../../core/errors.ts";
 import type { Engine, Persistor, PrepareEngine, Reply } from "../../core/server.ts";
 import type { Update } from "../../core/task.ts";
 import { byteSize, mapWeights, type Weights } from "../../core/tensor.ts";
 import { type PendingTask, type Start, TaskTimeline } from "./pending_tasks.ts";
-import { ableClients, advanceModel, isEmpty, knownModel, loadModel } from "./model.ts";
+import {
+  ableClients,
+  adoptAlgorithm,
+  advanceModel,
+  followAlgorithm,
+  isEmpty,
+  knownModel,
+  loadModel,
+} from "./model.ts";
 
-/** The default of the paper. */
+/** The default of the FedBuff paper. */
 const BUFFER_SIZE = 10;
 
 interface Args {
   task: string;
   numRounds: number;
-  /** How many clients train at once. No more than there are. */
-  concurrency: number;
-  /** How many updates make a round. Default: 10, or all that train at once if they are fewer. */
-  bufferSize?: number;
-  /** An update that has missed τ rounds is scaled by (1 + τ) to the minus this. */
-  stalenessExponent: number;
-  lr: number;
+  /** How many clients train at once. Default: all. */
+  clientsPerRound?: number;
+  /** It has a `buffer`. */
+  algorithm: ServerHalf;
+  minReplies?: number;
   /** Seconds after which a task is given up. */
   timeout?: number;
-  ignoreErrors: boolean;
+  ignoreErrors?: boolean | null;
   aggregator: ScheduledAggregator;
   persistor?: Persistor;
 }
 
 /**
- * Nguyen et al., "Federated Learning with Buffered Asynchronous Aggregation" (2022). A client starts
- * from the newest model as soon as another has finished. Every K updates make the next model:
- * x ← x + lr · Σ (1 + τᵢ)^(−a) · Δᵢ / K.
+ * Asynchronous rounds. A client starts from the newest model as soon as another has finished. Every
+ * K updates make the next model: x ← x + Σ s(τᵢ) · Δᵢ / K, where the algorithm gives K, and the
+ * factor s for a change that has missed τ rounds.
  *
  * The aggregator is given each term as a whole model. Statistics and integers are taken in it as the
  * client left them, since adding stale changes could drive a variance below zero.
  */
-export class FedBuff implements ScheduledWorkflow {
-  readonly #algorithm = new FedAvg();
+export class BufferedRounds implements ScheduledWorkflow {
   #able: readonly string[] = [];
   #unused!: PrepareEngine["unused"];
   /** What has happened since the run began or was resumed. */
@@ -54,55 +60,76 @@ export class FedBuff implements ScheduledWorkflow {
   constructor(private readonly args: Args) {}
 
   schedule(clients: readonly string[]): Schedule {
-    const { aggregator, numRounds } = this.args;
+    const { aggregator, algorithm, numRounds } = this.args;
     return {
       clients: clients.length,
       updates: this.#bufferSize,
       numRounds,
       race: "buffer",
       aggregator,
-      algorithm: this.#algorithm,
+      algorithm,
     };
   }
 
   prepare({ clients, unused }: PrepareEngine): void {
     this.#unused = unused;
     this.#able = ableClients(clients, this.args);
+    this.#checkAlgorithm();
+    adoptAlgorithm(this.args, this.#able, this.#concurrency);
     const model = knownModel(this.args.persistor);
     this.args.aggregator.adoptSchedule?.({ ...this.schedule(clients), model });
     if (model) this.#checkMemory(model.weights);
   }
 
+  #checkAlgorithm(): void {
+    const { minReplies, algorithm: { algorithm, title } } = this.args;
+    if (minReplies) {
+      throw new InputError(
+        `min_clients: does not apply to ${title}, whose rounds end when its buffer is full.`,
+      );
+    }
+    const stray = (["select", "taskFor", "observe"] as const).find((name) => algorithm[name]);
+    if (stray) throw notFor(algorithm, `a buffer, since asynchronous rounds never call ${stray}`);
+    const { size = 1, scale } = algorithm.buffer!;
+    if (Number.isInteger(size) && size >= 1 && typeof scale === "function") return;
+    throw new InputError(
+      `${title}: buffer must be { size, scale(staleness) }, with a size from 1.`,
+    );
+  }
+
   get #concurrency(): number {
-    return Math.min(this.args.concurrency, this.#able.length);
+    return Math.min(this.args.clientsPerRound ?? Infinity, this.#able.length);
   }
 
   get #bufferSize(): number {
-    return this.args.bufferSize ?? Math.min(BUFFER_SIZE, this.#concurrency);
+    return this.args.algorithm.algorithm.buffer!.size ?? Math.min(BUFFER_SIZE, this.#concurrency);
   }
 
   #checkMemory(model: Weights): void {
     const concurrency = this.#concurrency;
     requireMemory(
       concurrency * byteSize(model),
-      `FedBuff keeps the updates of all ${concurrency} clients that train at once, which`,
+      `${this.args.algorithm.title} keeps the updates of all ${concurrency} clients that train at once, which`,
       "Lower clients_per_round.",
     );
     this.args.aggregator.checkMemory?.(model, this.#bufferSize);
   }
 
   async run(ctx: Engine): Promise<void> {
-    const { persistor } = this.args;
+    const { persistor, algorithm } = this.args;
     await loadModel(persistor, ctx);
     if (isEmpty(ctx.weights)) {
-      throw new RunError("FedBuff needs a model to start from. Give the workflow a persistor_id.");
+      throw new RunError(
+        `${algorithm.title} needs a model to start from. Give the workflow a persistor_id.`,
+      );
     }
     this.#checkMemory(ctx.weights);
+    followAlgorithm(this.args);
     let stored = false;
     await ctx.forEachRound(this.args, async () => {
       await this.#fillBuffer(ctx);
       await ctx.fire("BEFORE_AGGREGATION");
-      await advanceModel(await this.args.aggregator.aggregate(ctx), this.#algorithm, ctx, true);
+      await advanceModel(await this.args.aggregator.aggregate(ctx), algorithm, ctx, true);
       await ctx.fire("AFTER_AGGREGATION");
       await persistor?.save(ctx.weights, ctx);
       stored = true;
@@ -156,7 +183,9 @@ export class FedBuff implements ScheduledWorkflow {
 
   async #run(starts: Start[], ctx: Engine): Promise<PendingTask[]> {
     const pendingTasks: PendingTask[] = [];
-    await ctx.dispatch({ name: this.args.task }, starts.map(({ site }) => site), (reply) => {
+    const sites = starts.map(({ site }) => site);
+    const task = { name: this.args.task, ...this.args.algorithm.taskFor(sites, ctx) };
+    await ctx.dispatch(task, sites, (reply) => {
       pendingTasks.push(this.#toPendingTask(reply, starts[pendingTasks.length], ctx));
     });
     return pendingTasks;
@@ -201,12 +230,12 @@ export class FedBuff implements ScheduledWorkflow {
 
   /** Records a pending task that has ended, and tells whether it added to the buffer. */
   async #receive({ reply, round, as }: PendingTask, ctx: Engine): Promise<boolean> {
-    const { task: name, numRounds, aggregator, lr, stalenessExponent } = this.args;
+    const { task: name, numRounds, aggregator, algorithm: { algorithm } } = this.args;
     const { update } = reply;
     const useful = !!update && !isEmpty(update.weights);
     if (useful) {
       const [trained, measured] = this.#split(update.weights, ctx);
-      const scale = lr * (1 + ctx.round - round) ** -stalenessExponent;
+      const scale = algorithm.buffer!.scale(ctx.round - round);
       const weights = { ...applyChange(ctx.weights, trained, scale), ...measured };
       const term: Update = { ...update, weights, kind: "WEIGHTS", steps: 1 };
       try {

@@ -1,0 +1,22 @@
+/** The built-in algorithms by name. Each is the default export of its file in this folder. */
+
+export interface AlgorithmRow {
+  file: string;
+  /** The settings that may also be given without `algorithm.` before them. */
+  plain?: string[];
+  /** An entry of a task's meta that asks for its client half, whichever workflow sends it. */
+  requestedBy?: string;
+}
+
+const ADAPTIVE = ["server_lr", "beta1", "beta2", "tau"];
+
+export const ALGORITHMS: Record<string, AlgorithmRow> = {
+  fedavg: { file: "fed_avg.ts" },
+  fedprox: { file: "fed_prox.ts", plain: ["mu"] },
+  scaffold: { file: "scaffold.ts", requestedBy: "scaffold_c_global" },
+  fednova: { file: "fed_nova.ts", requestedBy: "fednova" },
+  fedavgm: { file: "fed_avg_m.ts", plain: ["server_lr", "beta1"] },
+  fedadam: { file: "fed_adam.ts", plain: ADAPTIVE },
+  fedyogi: { file: "fed_yogi.ts", plain: ADAPTIVE },
+  fedbuff: { file: "fed_buff.ts", plain: ["server_lr", "buffer_size", "staleness_exponent"] },
+};

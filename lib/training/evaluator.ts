@@ -1,24 +1,28 @@
 /** Running a loaded model in inference mode: no dropout, and batch norm's running statistics. */
 import { RunError } from "../core/errors.ts";
-import { bytesOf, type Tensor, type Weights, zeros } from "../core/tensor.ts";
-import type { ValueInfo } from "../formats/onnx/model.ts";
+import { bytesOf, numbersOf, type Tensor, type Weights, zeros } from "../core/tensor.ts";
+import { IGNORED_LABEL } from "../data/labels.ts";
 import { batchLast } from "./autodiff/batch_last.ts";
 import { inferenceGraph } from "./autodiff/modes.ts";
 import { Builder } from "./builder.ts";
-import { addLoss, TARGET, targetInput } from "./loss.ts";
-import { outputShapeOf } from "./network.ts";
-import { feedInputs, type LossFunction, trace, withObjective } from "./objective.ts";
+import { addLoss, isPlain, type LossForm, takesClasses, TARGET, targetInput } from "./loss.ts";
+import { type Scores, Tally } from "./metrics.ts";
+import { type Network, outputShapeOf } from "./network.ts";
+import {
+  feedInputs,
+  type LossFunction,
+  type Objective,
+  trace,
+  withObjective,
+} from "./objective.ts";
 import type { Program } from "./program.ts";
 import { loadRuntime, openSession, type RuntimeChoice, type Session } from "./runtime/runtime.ts";
 import { Sessions, type Unpacked } from "./runtime/sessions.ts";
 import { PROBE_SIZES } from "./shapes.ts";
 import { type Batch, vetBatch, vetWeights } from "./vet.ts";
 
-/** Means over all samples. Only cross-entropy has an accuracy, from 0 to 1. */
-export interface Evaluation {
-  loss: number;
-  accuracy?: number;
-}
+/** The loss and the program's metrics, over all samples. */
+export type Evaluation = { loss: number } & Scores;
 
 /** A value of the model for each sample, and the samples' labels. */
 export interface Activations {
@@ -57,6 +61,26 @@ function concatenate(parts: Tensor[]): Tensor {
   return whole;
 }
 
+/** A builder that holds the model in inference mode, followed by the objective if there is one. */
+function forwardPass(network: Network, objective: Objective | undefined): Builder {
+  const shapes = new Map(network.shapes);
+  const graph = objective
+    ? withObjective(network, shapes, objective, inferenceGraph)
+    : inferenceGraph(network.graph);
+  const g = new Builder("score", batchLast(graph, shapes));
+  for (const node of g.base.nodes) g.push(node);
+  return g;
+}
+
+/** What a batch's loss was divided by, so that the mean over batches does not depend on their size. */
+function weightOf({ loss, dice, classWeights, ignores }: LossForm, labels: Tensor): number {
+  const weights = takesClasses(loss) ? classWeights : undefined;
+  if (dice || (!ignores && !weights)) return labels.data.length;
+  let sum = 0;
+  for (const label of numbersOf(labels)) if (label !== IGNORED_LABEL) sum += weights?.[label] ?? 1;
+  return sum;
+}
+
 /** `threads` applies to the native runtime only. */
 export async function openEvaluator(
   program: Program,
@@ -69,10 +93,10 @@ export async function openEvaluator(
     { engine }: Unpacked<Reader>,
     g: Builder,
     outputs: string[],
-    more: ValueInfo[] = [],
+    objective: Objective | undefined,
   ): Promise<Reader> {
     const graph = g.finish({
-      inputs: [...g.base.inputs, targetInput(program.loss), ...more],
+      inputs: [...g.base.inputs, targetInput(program.loss), ...feedInputs(objective)],
       outputs: outputs.map((name) => ({ name })),
     });
     return { session: await openSession(engine, graph, { intraOpNumThreads: threads }), outputs };
@@ -84,9 +108,9 @@ export async function openEvaluator(
     { session, outputs }: Reader,
     weights: Weights,
     batches: Iterable<Batch>,
-    feeds: Record<string, Tensor> = {},
+    objective: Objective | undefined,
   ): AsyncGenerator<[values: Tensor[], labels: Tensor]> {
-    const inputs = { ...vetWeights(program.name, network.graph, weights), ...feeds };
+    const inputs = { ...vetWeights(program.name, network.graph, weights), ...objective?.feeds };
     for (const { x, y } of batches) {
       vetBatch(program, network, { x, y });
       inputs[network.graph.inputs[0].name] = x;
@@ -105,22 +129,25 @@ export async function openEvaluator(
     evaluate: (weights, batches) =>
       sessions.use(batches, async (unpacked, all) => {
         const { network } = unpacked;
+        const objective = isPlain(program) ? undefined : trace(program, network, (it) => it.loss);
+        const tally = new Tally(program, outputShapeOf(network));
         const reader = await unpacked.session("", () => {
-          const forward = batchLast(inferenceGraph(network.graph), new Map(network.shapes));
-          const g = new Builder("score", forward);
-          for (const node of forward.nodes) g.push(node);
-          const { loss, accuracy } = addLoss(g, program.loss, outputShapeOf(network));
-          return open(unpacked, g, accuracy ? [loss, accuracy] : [loss]);
+          const g = forwardPass(network, objective);
+          const loss = objective
+            ? g.base.outputs[0].name
+            : addLoss(g, program.loss, outputShapeOf(network)).loss;
+          const outputs = [loss, ...tally.addOutputs(g, network.graph.outputs[0].name)];
+          return open(unpacked, g, outputs, objective);
         });
-        const total = { loss: 0, right: 0, count: 0 };
-        for await (const [values, { data: { length } }] of read(unpacked, reader, weights, all)) {
-          const [loss, right = 0] = values.map(({ data }) => Number(data[0]) * length);
-          total.loss += loss;
-          total.right += Math.round(right);
-          total.count += length;
+        const total = { loss: 0, weight: 0 };
+        const results = read(unpacked, reader, weights, all, objective);
+        for await (const [[loss, ...outputs], labels] of results) {
+          const weight = weightOf(program, labels);
+          total.loss += Number(loss.data[0]) * weight;
+          total.weight += weight;
+          tally.add(outputs, labels);
         }
-        const loss = total.loss / total.count;
-        return reader.outputs.length > 1 ? { loss, accuracy: total.right / total.count } : { loss };
+        return { loss: total.loss / total.weight, ...tally.scores() };
       }).then(orRefuse),
 
     activations: (weights, batches, of, head) =>
@@ -131,14 +158,11 @@ export async function openEvaluator(
           throw new RunError("Activations must have the batch as their first axis.");
         }
         const reader = await unpacked.session(objective.key, () => {
-          const shapes = new Map(unpacked.network.shapes);
-          const joined = withObjective(unpacked.network, shapes, objective, inferenceGraph);
-          const g = new Builder("read", batchLast(joined, shapes));
-          for (const node of g.base.nodes) g.push(node);
-          return open(unpacked, g, [g.op("Identity", [name])], feedInputs(objective));
+          const g = forwardPass(unpacked.network, objective);
+          return open(unpacked, g, [g.op("Identity", [name])], objective);
         });
         const [values, labels]: Tensor[][] = [[], []];
-        for await (const [[value], y] of read(unpacked, reader, weights, all, objective.feeds)) {
+        for await (const [[value], y] of read(unpacked, reader, weights, all, objective)) {
           values.push(value);
           labels.push({ ...y, data: y.data.slice() });
         }

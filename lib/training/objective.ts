@@ -7,7 +7,7 @@ import { Builder } from "./builder.ts";
 import { Expression, type Recording } from "./expression.ts";
 import { inputsOf, prune } from "./graph.ts";
 import { findLayers, type Layer, layersIn } from "./layers.ts";
-import { addTarget, lossOf } from "./loss.ts";
+import { addTargets, lossOf, type Targets } from "./loss.ts";
 import type { Network } from "./network.ts";
 import type { Program } from "./program.ts";
 import { renameNodes } from "./rename.ts";
@@ -122,17 +122,26 @@ export function trace(
     shapes.set(alias, network.shapes.get(name)!);
     return new Expression(recording, alias);
   };
-  let target: Expression | undefined;
+  const shapedLikeOutput = (alias: string) => read(network.graph.outputs[0].name, alias);
+  const { target, known } = addTargets(g, program, network);
+  const targets: Targets = {
+    target: shapedLikeOutput(target),
+    known: known === undefined ? undefined : shapedLikeOutput(known),
+  };
   const own = valuesOf(program, network, head, read);
   const inputs: LossInputs = Object.setPrototypeOf(
     {
       get loss() {
         return inputs.lossOf(own.output);
       },
-      get target() {
-        return target ??= read(network.graph.outputs[0].name, addTarget(g, program, network));
+      target: targets.target,
+      lossOf(output) {
+        Expression.nameIn(recording, output, "The argument of lossOf");
+        if (`${output.shape}` === `${inputs.target.shape}`) {
+          return lossOf(program, output, targets, inputs.constant);
+        }
+        throw new RangeError("The argument of lossOf must have the shape of the output.");
       },
-      lossOf: (output) => lossOf(program, output, inputs.target, inputs.constant),
       frozen(weights) {
         const copy = frozen.push(new Set()) - 1;
         const given = vetWeights(program.name, network.graph, weights ?? {}, "frozen weights");

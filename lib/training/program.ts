@@ -1,17 +1,22 @@
 import type { Weights } from "../core/tensor.ts";
 import { decodeOnnx } from "../formats/onnx/read.ts";
 import { fitToSamples } from "./import/fit.ts";
-import type { Loss } from "./loss.ts";
+import type { LossForm } from "./loss.ts";
+import type { Metric } from "./metrics.ts";
 import type { Network } from "./network.ts";
+import { withLogits } from "./logits.ts";
 import type { Engine, Runtime } from "./runtime/runtime.ts";
 
 /** All that a worker needs to train or evaluate a model, as plain data. */
-export interface Program {
+export interface Program extends LossForm {
   /** Equal for equal programs. */
   id: string;
   /** The model's file, for messages. */
   name: string;
-  loss: Loss;
+  /** Whether the output has its classes right after the batch, and not last. */
+  classesFirst?: boolean;
+  /** What an evaluation gives besides the loss. By default, a classifier's accuracy. */
+  metrics?: Metric[];
   /** The forward graph. Its inputs are the samples and then the weights. */
   onnx: Uint8Array;
   /** The weights that are not trained by gradient. */
@@ -25,7 +30,7 @@ export interface Program {
 
 /** Unpacks a program for samples of `sampleShape`, unless it was made for a shape of its own. */
 export async function unpack(
-  { onnx, name, loss, measured }: Program,
+  { onnx, name, loss, classesFirst, measured }: Program,
   runtime: Runtime,
   sampleShape: number[],
 ): Promise<{ network: Network; engine: Engine }> {
@@ -34,5 +39,5 @@ export async function unpack(
   const network = "shapes" in measured
     ? { graph, shapes: new Map(measured.shapes) }
     : await fitToSamples(graph, { engine, loss, sampleShape, weights: measured.trialWeights });
-  return { network, engine };
+  return { network: withLogits(network, loss, classesFirst), engine };
 }

@@ -12,6 +12,7 @@ import {
   type Weights,
   zeros,
 } from "../core/tensor.ts";
+import { isPlain } from "./loss.ts";
 import { type LossFunction, type Objective, trace } from "./objective.ts";
 import type { Network } from "./network.ts";
 import { type Factors, factorsOf, type OptimizerOptions } from "./optimizer.ts";
@@ -142,8 +143,8 @@ function objectiveOf(
   network: Network,
   { loss, head }: TrainerOptions,
 ): Objective | undefined {
-  if (!loss) return undefined;
-  const objective = trace(program, network, loss, head);
+  if (!loss && isPlain(program)) return undefined;
+  const objective = trace(program, network, loss ?? ((inputs) => inputs.loss), head);
   const [shape] = objective.shapes.get(objective.graph.outputs[0].name)!;
   if (shape.length === 0) return objective;
   throw new RunError(

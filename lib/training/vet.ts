@@ -1,6 +1,7 @@
 /** Checks of what a caller hands to a trainer or an evaluator, before the runtime sees it. */
 import { CoveyError, RunError } from "../core/errors.ts";
 import { elementCount, formatShape, type Tensor, type Weights } from "../core/tensor.ts";
+import { IGNORED_LABEL } from "../data/labels.ts";
 import type { Graph, ValueInfo } from "../formats/onnx/model.ts";
 import { takesClasses } from "./loss.ts";
 import { type Network, outputShapeOf } from "./network.ts";
@@ -46,7 +47,11 @@ export function vetWeights(
   );
 }
 
-export function vetBatch({ name, loss }: Program, network: Network, { x, y }: Batch): void {
+export function vetBatch(
+  { name, loss, ignores }: Program,
+  network: Network,
+  { x, y }: Batch,
+): void {
   const [{ dtype, shape = [] }] = network.graph.inputs;
   if (x.dtype !== dtype || !fits(x.shape, shape)) {
     throw new RunError(
@@ -67,7 +72,9 @@ export function vetBatch({ name, loss }: Program, network: Network, { x, y }: Ba
   }
   if (!(y.data instanceof Int32Array)) return;
   const classes = output.at(-1)!;
-  const stray = y.data.find((label) => label < 0 || label >= classes);
+  const stray = y.data.find((label) =>
+    label >= classes || (label < 0 && !(ignores && label === IGNORED_LABEL))
+  );
   if (stray !== undefined) {
     throw new RunError(`${name} has the classes 0 to ${classes - 1}, but a label is ${stray}.`);
   }

@@ -232,6 +232,10 @@ export interface OwnTasks {
 export interface Engine extends ServerContext {
   /** How many rounds the workflow runs; 0 outside any round. */
   readonly numRounds: number;
+  /** Whether no round of the loop follows the one under way, as far as is known. */
+  readonly isLastRound: boolean;
+  /** Makes the round under way the last of `forEachRound`. Gives `false` in any other loop. */
+  endRounds(): boolean;
   /** The random stream called `label` of the round under way. No other round of the run has it. */
   roundStream(label: string): Random;
   /**

@@ -82,6 +82,8 @@ export class Server implements Engine {
   #withoutData = 0;
   #toldOfNoData = false;
   #ranTask = false;
+  /** While a round of `forEachRound` is under way: whether it has been made the last. */
+  #loopRound?: { stops: boolean };
   readonly #reads = new Set<string>();
   #random?: Random;
 
@@ -98,6 +100,15 @@ export class Server implements Engine {
 
   get numRounds(): number {
     return this.#workflow.numRounds;
+  }
+
+  get isLastRound(): boolean {
+    return !!this.#loopRound?.stops || this.#workflow.done + 1 >= this.numRounds;
+  }
+
+  endRounds(): boolean {
+    if (this.#loopRound) this.#loopRound.stops = true;
+    return !!this.#loopRound;
   }
 
   #enter(...phase: (string | number)[]): void {
@@ -321,8 +332,11 @@ export class Server implements Engine {
     while (done < numRounds && !stopped) {
       workflow.done = done;
       await this.#startRound(startRound + done, loop);
-      stopped = await body(this.round) === "stop";
+      const round = { stops: false };
+      this.#loopRound = round;
+      if (await body(this.round) === "stop") round.stops = true;
       await this.finishRound();
+      [stopped, this.#loopRound] = [round.stops, undefined];
       done++;
       // The last round is always saved, so that more rounds can be added to a finished run.
       if (stopped || done === numRounds || checkpoints.isDue(byteSize(this.weights))) {

@@ -3,7 +3,7 @@ import { InputError } from "../core/errors.ts";
 import { elementCount, formatShape, numbersOf, type Tensor } from "../core/tensor.ts";
 import { hasClassesFirst, IGNORED_LABEL } from "../data/labels.ts";
 import { channelAxisOf, channelsOf, type Loss, takesClasses } from "./loss.ts";
-import { type Metric, METRICS } from "./metrics.ts";
+import { type Metric, METRICS } from "./metric_names.ts";
 import type { Program } from "./program.ts";
 import type { Shape } from "./shapes.ts";
 

@@ -3,17 +3,7 @@ import { numbersOf, type Tensor } from "../core/tensor.ts";
 import { IGNORED_LABEL } from "../data/labels.ts";
 import type { Builder } from "./builder.ts";
 import { channelsOf, type Loss, takesClasses, TARGET } from "./loss.ts";
-
-export const METRICS = [
-  "accuracy",
-  "auc",
-  "f1",
-  "balanced_accuracy",
-  "dice",
-  "perplexity",
-] as const;
-
-export type Metric = typeof METRICS[number];
+import type { Metric } from "./metric_names.ts";
 
 /** A metric that the labels leave undefined, such as the AUC of a single class, is left out. */
 export type Scores = { [name in Metric]?: number };

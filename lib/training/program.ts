@@ -2,7 +2,7 @@ import type { Weights } from "../core/tensor.ts";
 import { decodeOnnx } from "../formats/onnx/read.ts";
 import { fitToSamples } from "./import/fit.ts";
 import type { LossForm } from "./loss.ts";
-import type { Metric } from "./metrics.ts";
+import type { Metric } from "./metric_names.ts";
 import type { Network } from "./network.ts";
 import { withLogits } from "./logits.ts";
 import type { Engine, Runtime } from "./runtime/runtime.ts";

@@ -100,10 +100,16 @@ function comparable(saved: RunDescription, now: RunDescription): Fingerprint[] {
 /** How two runs differ, in words. Workflows from number `reached` on may get more rounds. */
 export function differences(saved: RunDescription, now: RunDescription, reached: number): string[] {
   const [old, present] = comparable(saved, now);
+  const cosine = [...old].some(([key, value]) => /lr_schedule$/.test(key) && /cosine/.test(value));
   return [...new Set([...old.keys(), ...present.keys()])].flatMap((key) => {
     const [before, after] = [old.get(key), present.get(key)];
     const workflow = key === `${SETTING}rounds` ? 0 : Number(ROUNDS.exec(key)?.[1]);
-    if (before === after || (workflow >= reached && Number(after) > Number(before))) return [];
+    if (before === after) return [];
+    if (workflow >= reached && Number(after) > Number(before)) {
+      return cosine
+        ? `${key} was ${before}, and the cosine schedule of lr is spread over that`
+        : [];
+    }
     if (/^the (file|list)/.test(key)) {
       return `${key} ${!before ? "is new" : !after ? "is gone" : "has changed"}`;
     }

@@ -38,6 +38,13 @@ const CHANGES = {
   dp_clip_lr: 1,
   dp_count_noise: 2,
   download_compression: "int8",
+  class_weights: "balanced",
+  metrics: "all",
+  eval_every: 2,
+  local_steps: 3,
+  lr_decay: 0.5,
+  lr_schedule: "cosine",
+  clip_norm: 0.01,
   epochs: 2,
   batch_size: 100,
   optimizer: "adam",
@@ -49,7 +56,10 @@ const CHANGES = {
   compression: "int8",
 };
 /** These name files, or say how the same result is computed and stored. */
-const OTHERS = "model data loss checkpoint save_as runtime algorithm rounds devices".split(" ");
+const OTHERS = [
+  ..."model data loss checkpoint save_as runtime algorithm rounds devices".split(" "),
+  ..."patience keep_best best_metric".split(" "),
+];
 const NEIGHBOURS = [
   {},
   { speed: "uniform:40:400" },

@@ -19,6 +19,7 @@ import { type FederatedData, samplesOf } from "../../data/samples.ts";
 import { LocalTrainer, type TrainSettings } from "../../training/local_trainer.ts";
 import type { Program } from "../../training/program.ts";
 import type { RuntimeChoice } from "../../training/runtime/runtime.ts";
+import { rateFactor, type RateSchedule } from "../../training/schedule.ts";
 
 /** What the server shares under `training`. */
 export interface SharedTraining {
@@ -28,6 +29,7 @@ export interface SharedTraining {
 }
 
 interface Args extends TrainSettings {
+  schedule?: RateSchedule;
   /** The job's algorithms. A task's meta says which has sent it. */
   algorithms?: FederatedAlgorithm[];
   /** Whether a later workflow will ask for the client's own model. */
@@ -41,7 +43,7 @@ function asksForEvaluation({ name, meta }: Task): boolean {
 
 /** The label flip of Yin et al. (2018): class y becomes K − 1 − y. */
 function flipOf({ classes }: SharedTraining["data"]): (label: number) => number {
-  if (classes) return (label) => classes.length - 1 - label;
+  if (classes) return (label) => label < 0 ? label : classes.length - 1 - label;
   throw new RunError("label_flip needs data with one class for each sample. Use another attack.");
 }
 
@@ -83,8 +85,9 @@ export class OnnxTrainer implements Executor {
 
   /** What `train` does unless the algorithm says otherwise. */
   #defaults(task: Task): TrainSettings {
-    const { algorithms: _, keepsModel: __, ...settings } = this.args;
-    return { ...settings, mu: task.meta.fedprox_mu };
+    const { algorithms: _, keepsModel: __, schedule, ...settings } = this.args;
+    const lr = settings.lr * (schedule ? rateFactor(schedule, task) : 1);
+    return { ...settings, lr, mu: task.meta.fedprox_mu };
   }
 
   #open(
@@ -106,6 +109,7 @@ export class OnnxTrainer implements Executor {
       gpu: ctx.gpuIds.length > 0 ? ctx.gpu : undefined,
       train: { samples: data.train, rows, relabel: flips ? flipOf(data) : undefined },
       defaults: { ...defaults, weights },
+      scheduled: !!this.args.schedule,
     });
     const model = modelInfo(() => weights, structureOf(program, data.classes), head);
     const samples = rows.length;

@@ -62,10 +62,13 @@ export class FilePersistor implements Persistor {
   }
 
   async onEvent(event: ServerEvent, ctx: Engine): Promise<void> {
-    if (event !== "GLOBAL_BEST_MODEL_AVAILABLE") return;
-    const name = modelPath(this.args.path, ctx.weights);
+    if (event === "GLOBAL_BEST_MODEL_AVAILABLE") await this.saveBest(ctx.weights, ctx);
+  }
+
+  async saveBest(weights: Weights, ctx: Engine): Promise<void> {
+    const name = modelPath(this.args.path, weights);
     const path = join(ctx.runDir, dirname(name), `best_${basename(name)}`);
-    await writeWeights(path, ctx.weights);
+    await writeWeights(path, weights);
     ctx.announce("best model", path);
     ctx.log(`Saved the best model to ${path}`);
   }

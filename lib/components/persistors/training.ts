@@ -1,4 +1,4 @@
-import { join } from "node:path";
+import { basename, dirname, join } from "node:path";
 import type { Trained } from "../../aggregation/trainable.ts";
 import type { ModelStructure } from "../../algorithms/halves/model_info.ts";
 import type { ServerHalf, TrainingSource } from "../../algorithms/halves/server_half.ts";
@@ -22,21 +22,23 @@ import { type FederatedData, labelCounts, samplesOf } from "../../data/samples.t
 import type { SharedTraining } from "../executors/onnx_trainer.ts";
 import { removeResult, writeAtomic } from "../../formats/files.ts";
 import { readWeights } from "../../formats/tensors/weights_file.ts";
-import type { Loss } from "../../training/loss.ts";
+import { lossKind, type LossSettings, withLossSettings } from "../../training/loss_settings.ts";
+import type { Scores } from "../../training/metrics.ts";
 import { loadModel, type Model } from "../../training/import/model.ts";
 import type { RuntimeChoice } from "../../training/runtime/runtime.ts";
 import { type Evaluator, openEvaluator } from "../../training/trainer.ts";
 import type { DataHolder } from "../workflows/model.ts";
 import { FilePersistor } from "./file.ts";
+import { ModelTests, type TestSettings } from "./model_tests.ts";
 import { chanceNotice, checkTrainers, isOnnxTrainer } from "./training_checks.ts";
 
-interface Args {
+interface Args extends LossSettings {
   model: string;
   data: string;
   label?: string;
   encoding?: string;
   partition: string;
-  loss: Loss;
+  tests: TestSettings;
   runtime: RuntimeChoice;
   /** Weights to start from, in place of the model's own. */
   checkpoint?: string;
@@ -71,7 +73,7 @@ function fitCheckpoint(path: string, stored: Weights, model: Weights): Weights {
 
 /**
  * The server's side of training an ONNX model: it loads the model and the data, shares them with
- * the clients, tests the model after each round, and stores it.
+ * the clients, tests the model, and stores it.
  */
 export class Training implements Persistor, Trained, DataHolder, TrainingSource {
   #model!: Model;
@@ -82,11 +84,15 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
   /** The places of the clients whose share is empty. */
   #empty: number[] = [];
   #labelsPublished = false;
-  #accuracy?: number;
+  readonly #tests: ModelTests;
+  /** Those of the last test. */
+  #scores: Scores = {};
   #algorithm?: ServerHalf;
   #places?: Map<string, number>;
 
-  constructor(private readonly args: Args) {}
+  constructor(private readonly args: Args) {
+    this.#tests = new ModelTests(args.tests, (ctx) => this.#evaluate(ctx));
+  }
 
   get statistics(): readonly string[] {
     return this.#model.statistics;
@@ -126,7 +132,7 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
     const { clients, seed, log, share } = this.#job = ctx;
     const { data: path, label, encoding, partition, loss, runtime, checkpoint, missingHint } =
       this.args;
-    const model = this.#model = await loadModel(this.args.model, { loss, runtime });
+    const model = this.#model = await loadModel(this.args.model, { loss: lossKind(loss), runtime });
     for (const warning of model.warnings) log.warn(warning);
     if (checkpoint) {
       model.weights = fitCheckpoint(checkpoint, await readWeights(checkpoint), model.weights);
@@ -140,12 +146,16 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
       clients,
       seed,
       model,
-      loss,
+      loss: lossKind(loss, model.outputShape),
       log: { info: log.info, warn: log.warn, choice: log.warn },
       missingHint,
       unused: (option, reason) => ctx.unused(this, option, reason),
     });
-    const { test: _, ...data } = this.#data;
+    const { test, ...data } = this.#data;
+    model.program = withLossSettings(model.program, model.outputShape, this.args, [
+      data.train.y,
+      test.y,
+    ]);
     const training: SharedTraining = { program: model.program, data, runtime };
     await checkTrainers(training, ctx);
     share("training", training);
@@ -173,8 +183,8 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
   async onEvent(event: ServerEvent, ctx: Engine): Promise<void> {
     await this.#file.onEvent(event, ctx);
     if (!this.#labelsPublished && this.#isDataUsed(ctx)) this.#publishLabels(ctx);
-    if (event === "ROUND_DONE") await this.#evaluate(ctx);
-    else if (event === "END_RUN") this.#review(ctx);
+    await this.#tests.onEvent(event, ctx);
+    if (event === "END_RUN") this.#review(ctx);
     else if (event === "END_WORKFLOW") await this.#export(ctx);
   }
 
@@ -187,6 +197,15 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
     const path = this.#exportPath(ctx);
     writeAtomic(path, this.#model.export(await this.#file.stored(ctx) ?? ctx.weights));
     ctx.announce("onnx", path);
+    const best = this.#tests.best(ctx);
+    if (!best) return;
+    const { weights, ...choice } = best;
+    await this.#file.saveBest(weights, ctx);
+    writeAtomic(join(dirname(path), `best_${basename(path)}`), this.#model.export(weights));
+    ctx.publish("best", choice);
+    ctx.log(
+      `The best model is that of round ${choice.round}: ${choice.metric} is ${choice.value}.`,
+    );
   }
 
   #isDataUsed(ctx: Engine): boolean | undefined {
@@ -203,7 +222,7 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
           "not used. covey.OnnxTrainer trains on them.",
       );
     }
-    const notice = this.#accuracy !== undefined && chanceNotice(this.#accuracy, this.#data);
+    const notice = chanceNotice(this.#scores, this.#data);
     if (notice) ctx.log.warn(notice);
   }
 
@@ -225,9 +244,11 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
       ctx.signal.addEventListener("abort", () => evaluator.close(), { once: true });
     }
     const samples = batches(this.#data.test, undefined, { batchSize: TEST_BATCH });
-    const { loss, accuracy } = await this.#evaluator.evaluate(ctx.weights, samples);
-    this.#accuracy = accuracy;
-    if (accuracy !== undefined) ctx.metric("test_accuracy", accuracy);
-    ctx.metric("test_loss", loss);
+    const { loss, ...scores } = await this.#evaluator.evaluate(ctx.weights, samples);
+    this.#scores = scores;
+    const { accuracy, ...others } = scores;
+    for (const [name, value] of Object.entries({ accuracy, loss, ...others })) {
+      if (value !== undefined) ctx.metric(`test_${name}`, value);
+    }
   }
 }

@@ -3,13 +3,18 @@ import { InputError } from "../../core/errors.ts";
 import type { Part } from "../../core/part.ts";
 import type { PrepareEngine } from "../../core/server.ts";
 import { elementCount, numbersOf } from "../../core/tensor.ts";
+import { IGNORED_LABEL } from "../../data/labels.ts";
 import { type FederatedData, type Samples, samplesOf } from "../../data/samples.ts";
+import type { Scores } from "../../training/metrics.ts";
 import { type Program, unpack } from "../../training/program.ts";
 import { loadRuntime } from "../../training/runtime/runtime.ts";
 import type { SharedTraining } from "../executors/onnx_trainer.ts";
 
 /** An accuracy within two standard errors of guessing counts as guessing, up to this margin. */
 const MOST_MARGIN = 0.03;
+
+/** An AUC or a balanced accuracy above this is not guessing. */
+const LEARNT = 0.6;
 
 export function isOnnxTrainer(executor: Part | undefined): executor is Part {
   return executor?.module === "components/executors/onnx_trainer.ts";
@@ -42,7 +47,7 @@ export async function checkTrainers(training: SharedTraining, ctx: PrepareEngine
   }
   let oneStep = sizes.size > 0;
   for (const [trainer, counts] of sizes) {
-    const { batchSize, epochs } = trainer.args as Record<string, number>;
+    const { batchSize, epochs, steps } = trainer.args as Record<string, number>;
     const most = counts.reduce((a, b) => Math.max(a, b));
     const single = counts.filter((count) => Math.min(count, batchSize) === 1).length;
     if (single > 0 && await normalizesSingleValues(training)) {
@@ -53,7 +58,7 @@ export async function checkTrainers(training: SharedTraining, ctx: PrepareEngine
       }
       ctx.log.warn(`${problem}. ${single} of the clients have one sample, and learn little.`);
     }
-    if (epochs > 1 || most > batchSize) oneStep = false;
+    if (steps ? steps > 1 : epochs > 1 || most > batchSize) oneStep = false;
     else ctx.unused(trainer, "momentum", "each client takes one step, and starts afresh");
   }
   if (!oneStep) return;
@@ -63,17 +68,22 @@ export async function checkTrainers(training: SharedTraining, ctx: PrepareEngine
   }
 }
 
-/** The share of the labels that the most frequent class has. */
-function majorityShare({ y }: Samples): number {
+/** How many labels count, and the share of them that the most frequent class has. */
+function majority({ y }: Samples): { count: number; share: number } {
   const counts = new Map<number, number>();
   for (const label of numbersOf(y)) counts.set(label, (counts.get(label) ?? 0) + 1);
-  return counts.values().reduce((a, b) => Math.max(a, b)) / y.data.length;
+  counts.delete(IGNORED_LABEL);
+  const count = counts.values().reduce((a, b) => a + b, 0);
+  return { count, share: counts.values().reduce((a, b) => Math.max(a, b), 0) / count };
 }
 
 /** A notice for a classifier that is no better than always naming one class. */
-export function chanceNotice(accuracy: number, { test }: FederatedData): string | undefined {
-  const share = majorityShare(test);
-  const error = Math.sqrt(share * (1 - share) / test.y.data.length);
+export function chanceNotice(scores: Scores, { test }: FederatedData): string | undefined {
+  const { accuracy, auc = 0, balanced_accuracy: balanced = 0, dice } = scores;
+  // Where one class is rare, a model may have learnt much and still be right less often.
+  if (accuracy === undefined || dice !== undefined || Math.max(auc, balanced) > LEARNT) return;
+  const { count, share } = majority(test);
+  const error = Math.sqrt(share * (1 - share) / count);
   if (accuracy > share + Math.min(2 * error, MOST_MARGIN)) return undefined;
   return `The test accuracy, ${accuracy.toFixed(3)}, is no better than always guessing one class ` +
     `(${share.toFixed(3)}). Likely causes: lr is too high or too low, the features are not ` +

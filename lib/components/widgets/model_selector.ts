@@ -27,6 +27,10 @@ export interface Selection extends Pick<Args, "metric" | "metaKey" | "lowerIsBet
 const FALLING = /loss|err|(?<![a-z\d])(b?ce|[cw]er|mae|r?mse|nll|ppl|perplexity)(?![a-z\d])/i;
 const NEGATED = /(?<![a-z\d])neg(?![a-z\d])/i;
 
+export function isFalling(metric: string): boolean {
+  return FALLING.test(metric) && !NEGATED.test(metric);
+}
+
 /**
  * Fires GLOBAL_BEST_MODEL_AVAILABLE whenever the clients' mean metric is the best so far. They are
  * taken to have measured the model that they received, which is still `ctx.weights` at that moment.
@@ -41,7 +45,7 @@ export class ModelSelector implements ServerListener {
 
   prepare({ log }: PrepareContext): void {
     const { metric, lowerIsBetter } = this.args;
-    if (lowerIsBetter || !FALLING.test(metric) || NEGATED.test(metric)) return;
+    if (lowerIsBetter || !isFalling(metric)) return;
     log.warn(
       `The best model will be the one with the highest "${metric}". If lower is better, set ` +
         'negate_key_metric, or key_metric_mode="min" in a recipe.',

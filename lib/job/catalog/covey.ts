@@ -7,6 +7,14 @@ import { chosenAlgorithm, plainSettings } from "./algorithms.ts";
 import type { Entry } from "./entry.ts";
 import { withSettings } from "./named_class.ts";
 import { roundsArguments } from "./rounds.ts";
+import {
+  LOSS_ARGUMENTS,
+  lossSettings,
+  TEST_ARGUMENTS,
+  testSettings,
+  TRAINER_ARGUMENTS,
+  trainerSettings,
+} from "./training_settings.ts";
 
 export const COVEY: Entry[] = [{
   paths: ["covey.Rounds"],
@@ -33,7 +41,8 @@ export const COVEY: Entry[] = [{
         .nullish(),
       encoding: z.string().nullish(),
       partition: z.string().default("iid"),
-      loss: z.enum(["cross_entropy", "mse"]).default("cross_entropy"),
+      ...LOSS_ARGUMENTS,
+      ...TEST_ARGUMENTS,
       runtime: z.enum(["auto", "node", "wasm"]).default("auto"),
       checkpoint: tools.input().nullish(),
       save_as: z.enum(["npz", "safetensors"]).default("npz"),
@@ -45,7 +54,8 @@ export const COVEY: Entry[] = [{
         label: a.label ?? undefined,
         encoding: a.encoding ?? undefined,
         partition: a.partition,
-        loss: a.loss,
+        ...lossSettings(a, tools),
+        tests: testSettings(a, tools),
         runtime: a.runtime,
         checkpoint: a.checkpoint ?? undefined,
         path: `models/server.${a.save_as}`,
@@ -56,21 +66,11 @@ export const COVEY: Entry[] = [{
   paths: ["covey.OnnxTrainer"],
   kinds: ["executor"],
   args: (tools) =>
-    z.strictObject({
-      epochs: z.int().min(1).default(1),
-      batch_size: z.int().min(1).default(32),
-      optimizer: z.enum(["sgd", "adam"]).default("sgd"),
-      lr: z.number().positive().default(0.01),
-      momentum: z.number().min(0).lt(1).default(0),
-      weight_decay: z.number().min(0).default(0),
-    }).transform(({ batch_size: batchSize, weight_decay: weightDecay, ...rest }) => {
-      if (rest.optimizer !== "sgd") {
-        tools.unused("momentum", `it is for sgd, and the optimizer is ${rest.optimizer}`);
-      }
-      return part<typeof OnnxTrainer>("components/executors/onnx_trainer.ts", "OnnxTrainer", {
-        ...rest,
-        batchSize,
-        weightDecay,
-      });
-    }),
+    z.strictObject(TRAINER_ARGUMENTS).transform((a) =>
+      part<typeof OnnxTrainer>(
+        "components/executors/onnx_trainer.ts",
+        "OnnxTrainer",
+        trainerSettings(a, tools),
+      )
+    ),
 }];

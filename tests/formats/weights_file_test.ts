@@ -31,7 +31,8 @@ Deno.test("a write that is refused leaves the old file, and nothing else", async
 Deno.test("a file of another kind is named for what it is, with a remedy", async () => {
   for (
     const [name, content, message] of [
-      ["a.pt", fixture("torch.pt"), /is a PyTorch or pickle file.*numpy\.savez/],
+      ["a.pkl", fixture("torch.pt"), /is a PyTorch or pickle file.*numpy\.savez/],
+      ["a.pt", fixture("edges.npz"), /is a \.npz file/],
       ["a.npz", fixture("torch.pt"), /is a PyTorch or pickle file/],
       ["a.npy", Uint8Array.of(0x80, 4, 0x4e, 0x2e), /is a PyTorch or pickle file/],
       ["a.npy", fixture("edges.npz"), /is a \.npz file\. Give it a name that ends in \.npz/],

@@ -12,6 +12,7 @@ import {
 } from "../../core/tensor.ts";
 import { RunError } from "../../core/errors.ts";
 import { readInput } from "../../formats/files.ts";
+import { STORAGES } from "../../formats/tensors/pt.ts";
 import { readZip, writeZip } from "../../formats/zip.ts";
 
 /** What may stand beside the model. The numbers are counts. */
@@ -20,18 +21,6 @@ export type Notes = { [key: string]: string | number | Notes };
 /** The names, dtypes and shapes of a file's tensors, in order. */
 export type Layout = [name: string, dtype: DType, shape: number[]][];
 
-/** PyTorch has no storage class for the wider unsigned types, which came later. */
-const STORAGES: Partial<Record<DType, string>> = {
-  float16: "Half",
-  float32: "Float",
-  float64: "Double",
-  int8: "Char",
-  int16: "Short",
-  int32: "Int",
-  int64: "Long",
-  uint8: "Byte",
-  bool: "Bool",
-};
 const FOLDER = "archive";
 const encoder = new TextEncoder();
 

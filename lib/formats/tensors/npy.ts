@@ -130,8 +130,19 @@ function copyRowMajor(bytes: Uint8Array, header: Header, target: Uint8Array): vo
   const { shape, itemSize, start } = header;
   if (!header.fortranOrder) return target.set(bytes.subarray(start));
   const strides = shape.map((_, axis) => itemSize * elementCount(shape.slice(0, axis)));
+  copyStrided(bytes.subarray(start), shape, strides, itemSize, target);
+}
+
+/** The same, for elements that lie `strides` bytes apart along each axis. */
+export function copyStrided(
+  bytes: Uint8Array,
+  shape: number[],
+  strides: number[],
+  itemSize: number,
+  target: Uint8Array,
+): void {
   const index = shape.map(() => 0);
-  for (let from = start, to = 0; to < target.length;) {
+  for (let from = 0, to = 0; to < target.length;) {
     for (let byte = 0; byte < itemSize; byte++) target[to++] = bytes[from + byte];
     for (let axis = shape.length - 1; axis >= 0; axis--) {
       from += strides[axis];

@@ -47,7 +47,7 @@ function refusal(path: string, problem: string): InputError {
   return new InputError(`${path}: ${problem}. Save it again with safetensors' save_file.`);
 }
 
-function isCounts(value: unknown): value is number[] {
+export function isCounts(value: unknown): value is number[] {
   return Array.isArray(value) && value.every((item) => Number.isSafeInteger(item) && item >= 0);
 }
 
@@ -80,7 +80,11 @@ function readEntry(name: string, info: unknown, path: string): Entry {
   return { name, dtype, shape, begin, end };
 }
 
-function readTensor({ dtype, shape }: Entry, bytes: Uint8Array): Tensor {
+/** A tensor from its little-endian elements. */
+export function readTensor(
+  { dtype, shape }: Pick<Entry, "dtype" | "shape">,
+  bytes: Uint8Array,
+): Tensor {
   const tensor = zeros(dtype === "bfloat16" ? "float32" : dtype, shape);
   const target = bytesOf(tensor.data);
   if (dtype === "bfloat16") {

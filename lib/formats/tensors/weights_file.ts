@@ -26,11 +26,12 @@ const NPY: Format = {
   },
 };
 
-const PICKLE_EXTENSIONS = [".pt", ".pth", ".ckpt", ".bin", ".pkl", ".pickle", ".joblib"];
-const PICKLE_REMEDY = "a PyTorch or pickle file, which only Python can open. Convert it there, " +
-  'with numpy.savez("model.npz", **{k: v.cpu().numpy() for k, v in state_dict.items()}).';
+const PYTORCH_EXTENSIONS = [".pt", ".pth", ".ckpt", ".bin", ".tar"];
+const PICKLE_EXTENSIONS = [".pkl", ".pickle", ".joblib"];
+const PICKLE_REMEDY = "a PyTorch or pickle file. If torch.save wrote it, give it a name that " +
+  'ends in .pt. Otherwise convert it in Python, with numpy.savez("model.npz", **arrays).';
 
-async function formatOf(path: string): Promise<Format> {
+async function formatOf(path: string, more = ""): Promise<Format> {
   const extension = extname(path).toLowerCase();
   if (extension === ".npy") return NPY;
   if (extension === ".npz") {
@@ -43,7 +44,15 @@ async function formatOf(path: string): Promise<Format> {
     );
     return { parse: safetensors.parseSafetensors, encode: safetensors.encodeSafetensors };
   }
-  throw new InputError(`${path}: a model file must end in .npy, .npz or .safetensors.`);
+  throw new InputError(`${path}: a model file must end in .npy, .npz or .safetensors${more}.`);
+}
+
+async function parserOf(path: string): Promise<Format["parse"]> {
+  if (!PYTORCH_EXTENSIONS.includes(extname(path).toLowerCase())) {
+    return (await formatOf(path, ", or in .pt if torch.save wrote it")).parse;
+  }
+  const { parsePt }: typeof import("./pt.ts") = await import(import.meta.resolve("./pt.ts"));
+  return parsePt;
 }
 
 /** What a file that failed to parse is instead, if its first bytes tell. */
@@ -54,22 +63,23 @@ function trueNature(bytes: Uint8Array, path: string): string | undefined {
   let actual: string | undefined;
   if (head.startsWith("\x93NUMPY")) actual = ".npy";
   else if (head.startsWith("\0\0\0\0{", 4)) actual = ".safetensors";
-  else if (zip ? head.includes("/data.pkl") : bytes[0] === 0x80) return PICKLE_REMEDY;
-  else if (zip) actual = ".npz";
+  else if (zip ? head.includes("/data.pkl") : bytes[0] === 0x80) {
+    return PYTORCH_EXTENSIONS.includes(extname(path).toLowerCase()) ? undefined : PICKLE_REMEDY;
+  } else if (zip && head.includes(".npy")) actual = ".npz";
   if (actual && actual !== extname(path).toLowerCase()) {
     return `a ${actual} file. Give it a name that ends in ${actual}.`;
   }
 }
 
-/** The tensors in a `.npy` (as `NUMPY_KEY`), `.npz` or `.safetensors` file. */
+/** The tensors in a `.npy` (as `NUMPY_KEY`), `.npz`, `.safetensors` or PyTorch file. */
 export async function readWeights(path: string): Promise<Weights> {
   if (PICKLE_EXTENSIONS.includes(extname(path).toLowerCase())) {
     throw new InputError(`${path}: is ${PICKLE_REMEDY}`);
   }
-  const format = await formatOf(path);
+  const parse = await parserOf(path);
   const bytes = readInput(path);
   try {
-    return format.parse(bytes, path);
+    return parse(bytes, path);
   } catch (error) {
     const nature = trueNature(bytes, path);
     throw nature ? new InputError(`${path}: is ${nature}`) : error;

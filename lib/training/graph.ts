@@ -10,6 +10,14 @@ export const HINTS = {
   firstOfTies: "covey.first_of_ties",
   /** On `Slice`: the input holds copies of one weight, and each gets the whole gradient. */
   copies: "covey.copies",
+  /** On any node of a user's graph: the slots of the inputs that get no gradient. */
+  detachedInputs: "covey.detached_inputs",
+  /** On `BatchNormalization`: it normalises by its running statistics in training too. */
+  fixedStatistics: "covey.fixed_statistics",
+  /** The ratio of dropout on the input of a recurrent layer, or on the weights of `Attention`. */
+  dropout: "covey.dropout",
+  /** On the node that joins the bags of an `EmbeddingBag`: its mode, and its padding index or -1. */
+  bag: "covey.bag",
 };
 
 export function withoutHints(node: Node): Node {
@@ -19,6 +27,8 @@ export function withoutHints(node: Node): Node {
 
 /** Operators that draw noise shaped like their input. */
 export const NOISE_OPS = ["Bernoulli", "RandomUniformLike", "RandomNormalLike"];
+
+export const RECURRENT_OPS = ["RNN", "GRU", "LSTM"];
 
 export function intOf(node: Node, name: string, fallback: number): number {
   const value = node.attributes[name];

@@ -124,24 +124,27 @@ Deno.test("free dimensions are null, and samples of any length train", async () 
 
 Deno.test("every operator without a rule is named, unless no gradient passes through it", async () => {
   const nodes = [
-    node("Atan", ["x"], "prepared"),
+    node("Det", ["x"], "prepared"),
     node("MatMul", ["prepared", "w"], "h"),
-    node("Sinh", ["h"], "a"),
-    node("Cosh", ["a"], "b"),
+    node("LRN", ["h"], "a"),
+    node("LpPool", ["a"], "b"),
     { ...node("Relu", ["b"], "c"), domain: "my.ops" },
-    node("Tan", ["h"], "side"),
+    node("DFT", ["h"], "side"),
     node("Sign", ["side"], "sign"),
     node("Mul", ["c", "sign"], "y"),
   ];
   const path = writeModel({ nodes, tensors: { w: matrix(3, 2) }, shape: ["N", 3] });
-  await assertRefused(path, /no gradient rule for Cosh, Sinh, my\.ops\.Relu\. /);
+  await assertRefused(path, /no gradient rule for LRN, LpPool, my\.ops\.Relu\. /);
 });
 
 Deno.test("models that cannot be trained are refused with the reason", async () => {
   const relu = [node("Relu", ["h"], "y")];
-  const mask = { name: "mask", dtype: "float32", shape: ["N", 2] };
+  const mask = { name: "mask", dtype: "float32", shape: [1, 2] };
   const refusals = [
-    [layerThen([node("Mul", ["h", "mask"], "y")], { inputs: [mask] }), /2 inputs \(x, mask\)/],
+    [
+      layerThen([node("Mul", ["h", "mask"], "y")], { inputs: [mask] }),
+      /"x" and "mask".*first axis/,
+    ],
     [layerThen(relu, { tensors: { w: tensor([[1], [2], [3]], "float64") } }), /model\.float\(\)/],
     [layerThen([node("Relu", ["nothing"], "y")]), /reads "nothing" before/],
     [layerThen([node("Relu", ["h"], "__proto__")]), /"__proto__"/],
@@ -263,7 +266,7 @@ Deno.test("an exported model draws no noise, and weights that do not fit are ref
   const { nodes } = decodeOnnx(model.export(model.weights), "trained").graph;
   assert.ok(
     nodes.every(({ op, inputs }) =>
-      !/Random|Bernoulli/.test(op) && (op !== "Dropout" || inputs.length === 1)
+      !/Random|Bernoulli/.test(op) && (op !== "Dropout" || inputs.length === 2)
     ),
   );
   assert.throws(() => model.export({}), RunError);

@@ -15,7 +15,7 @@ const halves = (...shape) => ({ before: [node("Reshape", ["a", "halves"], "b")],
 
 const UNARY = ["Identity", "Neg", "Abs", "Exp", "Sin", "Cos", "Erf", "Relu", "LeakyRelu", "Elu"];
 const SMOOTH = ["Selu", "Celu", "Sigmoid", "Tanh", "Softplus", "Softsign", "Gelu", "Mish"];
-const REDUCTIONS = ["Sum", "Mean", "Max", "Min", "L1", "L2", "SumSquare", "LogSumExp"];
+const REDUCTIONS = ["Sum", "Mean", "Max", "Min", "L1", "L2", "SumSquare", "LogSumExp", "Prod"];
 
 /** `[image, kernel, attributes]` of convolutions without groups. */
 const CONVOLUTIONS = [
@@ -40,6 +40,13 @@ export const CASES = [
   ...[...UNARY, ...SMOOTH].map((op) => [op, [2, 3]]),
   ...["Sqrt", "Log", "Reciprocal"].map((op) => [op, [2, 3], [], {}, positive]),
   ...["LeakyRelu", "Elu", "Celu"].map((op) => [op, [6], [], { alpha: float(0.7) }]),
+  ...["Atan", "Sinh", "Cosh", "Asinh"].map((op) => [op, [2, 3]]),
+  ...["Tan", "Asin", "Acos", "Atanh"].map((op) => [op, [2, 3], [], {}, { spread: 0.4 }]),
+  ["Acosh", [2, 3], [], {}, { positive: true, spread: 0.5 }],
+  ["Swish", [6], [], { alpha: float(0.7) }, { opset: 24 }],
+  ["ThresholdedRelu", [6], [], { alpha: float(0.4) }],
+  ["Shrink", [6], [], { lambd: float(0.6), bias: float(0.2) }],
+  ["Mod", [2], [w(2)], { fmod: 1 }],
   ["Gelu", [6], [], { approximate: "tanh" }],
   ["HardSigmoid", [9], [], { alpha: float(0.4) }],
   ["HardSwish", [9], [], {}, { spread: 2.5 }],
@@ -115,6 +122,7 @@ export const CASES = [
     dynamicOnly: true,
   }],
   ["ReduceSum", [3], [], {}, { after: [node("Add", ["z", "a"], "y")], dynamicOnly: true }],
+  ["ReduceLogSum", [2, 3], [ints([1])], {}, positive],
   ["CumSum", [2, 3], [ints(-1)], { exclusive: 1 }],
 
   ["Reshape", [2, 3], [ints([0, 3, -1])]],
@@ -184,5 +192,17 @@ export const CASES = [
   ["GroupNormalization", [4, 3], [w(4), w(4)], { num_groups: 2 }, { opset: 21 }],
   ["LayerNormalization", [2, 4], [w(4), w(4)]],
   ["LayerNormalization", [2, 3], [w(2, 3)], { axis: 1 }],
+  ...[1, 2].map((p) => ["LpNormalization", [3, 2], [], { p, axis: 1 }]),
+  ...[["RNN", 1], ["GRU", 3], ["LSTM", 4]].map(([op, gates]) => [
+    op,
+    [3, 2],
+    [w(1, 2 * gates, 2), w(1, 2 * gates, 2), w(1, 4 * gates)],
+    { hidden_size: 2 },
+    {
+      before: [node("Transpose", ["a"], "b", { perm: [1, 0, 2] })],
+      after: [node("Transpose", ["z"], "y", { perm: [2, 0, 1, 3] })],
+      spread: 0.5,
+    },
+  ]),
   ["RMSNormalization", [2, 4], [w(4)], {}, { opset: 23 }],
 ];

@@ -14,6 +14,7 @@ export type Attribute =
   | string
   | { float: number }
   | { floats: number[] }
+  | { strings: string[] }
   | { tensor: Tensor }
   | { graph: Graph }
   | { untouched: Untouched };
@@ -36,6 +37,8 @@ export interface ValueInfo {
   dtype?: DType;
   /** A string names a free dimension, and may be empty. */
   shape?: (number | string)[];
+  /** Its type, if it is no tensor of numbers. */
+  otherType?: Uint8Array;
   metadata?: Metadata;
 }
 
@@ -44,6 +47,8 @@ export interface Graph {
   /** Each comes after the nodes that it reads from. */
   nodes: Node[];
   initializers: Map<string, Tensor>;
+  /** Initializers of strings, such as a classifier's labels, as they were encoded. */
+  texts?: Map<string, Uint8Array>;
   inputs: ValueInfo[];
   outputs: ValueInfo[];
   /** `value_info`. */
@@ -84,7 +89,7 @@ export const FIELDS = {
   entry: { key: 1, value: 2 },
   graph: { node: 1, name: 2, initializer: 5, input: 11, output: 12, value: 13, metadata: 16 },
   node: { input: 1, output: 2, name: 3, op: 4, attribute: 5, domain: 7, metadata: 9 },
-  attribute: { name: 1, f: 2, i: 3, s: 4, t: 5, g: 6, floats: 7, ints: 8, type: 20 },
+  attribute: { name: 1, f: 2, i: 3, s: 4, t: 5, g: 6, floats: 7, ints: 8, strings: 9, type: 20 },
   tensor: {
     dims: 1,
     type: 2,
@@ -106,4 +111,13 @@ export const FIELDS = {
 } as const;
 
 /** `AttributeProto.AttributeType`. */
-export const ATTRIBUTE_TYPES = { f: 1, i: 2, s: 3, t: 4, g: 5, floats: 6, ints: 7 } as const;
+export const ATTRIBUTE_TYPES = {
+  f: 1,
+  i: 2,
+  s: 3,
+  t: 4,
+  g: 5,
+  floats: 6,
+  ints: 7,
+  strings: 8,
+} as const;

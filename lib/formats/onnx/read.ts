@@ -29,6 +29,9 @@ import {
 const MAX_BYTES = 2 ** 31 - 1;
 const MAX_NESTING = 16;
 
+/** The `TensorProto.DataType` of strings. */
+const STRING_TYPE = 8;
+
 const utf8 = new TextDecoder();
 
 /** One protobuf message, split into its fields. */
@@ -191,9 +194,11 @@ function readTensor(message: Message, source: Source): Tensor {
 function readValue(message: Message): ValueInfo {
   const type = message.message(FIELDS.value.type)?.message(FIELDS.type.tensor);
   const dims = type?.message(FIELDS.tensorType.shape)?.messages(FIELDS.shape.dim);
+  const dtype = type && dtypeOf(type.int(FIELDS.tensorType.element));
   return {
     name: message.string(FIELDS.value.name),
-    dtype: type && dtypeOf(type.int(FIELDS.tensorType.element)),
+    dtype,
+    otherType: dtype ? undefined : message.all(FIELDS.value.type).at(-1),
     shape: dims?.map((dim) => dim.ints(FIELDS.dim.value)[0] ?? dim.string(FIELDS.dim.param)),
     metadata: message.entries(FIELDS.value.metadata),
   };
@@ -216,6 +221,8 @@ function readAttribute(message: Message, source: Source, depth: number): Attribu
       return { floats: message.floats(field.floats) };
     case ATTRIBUTE_TYPES.ints:
       return message.ints(field.ints);
+    case ATTRIBUTE_TYPES.strings:
+      return { strings: message.strings(field.strings) };
     default:
       return { untouched: message.except([field.name]) };
   }
@@ -249,15 +256,18 @@ function readGraph(message: Message, source: Source, depth: number): Graph {
     throw new InputError(`${source.path}: nests graphs deeper than the limit of ${MAX_NESTING}.`);
   }
   const field = FIELDS.graph;
+  const [initializers, texts] = [new Map<string, Tensor>(), new Map<string, Uint8Array>()];
+  for (const bytes of message.all(field.initializer)) {
+    const tensor = new Message(bytes);
+    const name = tensor.string(FIELDS.tensor.name);
+    if (tensor.int(FIELDS.tensor.type) === STRING_TYPE) texts.set(name, bytes);
+    else initializers.set(name, readTensor(tensor, source));
+  }
   return {
     name: message.string(field.name),
     nodes: message.messages(field.node).map((node) => readNode(node, source, depth)),
-    initializers: new Map(
-      message.messages(field.initializer).map((tensor) => [
-        tensor.string(FIELDS.tensor.name),
-        readTensor(tensor, source),
-      ]),
-    ),
+    initializers,
+    texts,
     inputs: message.messages(field.input).map(readValue),
     outputs: message.messages(field.output).map(readValue),
     values: message.messages(field.value).map(readValue),

@@ -26,6 +26,10 @@ class Writer extends BinaryWriter {
     this.tag(number, WireType.LengthDelimited).string(value);
   }
 
+  encoded(number: number, bytes: Uint8Array): void {
+    this.tag(number, WireType.LengthDelimited).bytes(bytes);
+  }
+
   nested(number: number, writeFields: () => void): void {
     this.tag(number, WireType.LengthDelimited).fork();
     writeFields();
@@ -47,7 +51,7 @@ function writeTensor(out: Writer, name: string, { dtype, shape, data }: Tensor):
   for (const length of shape) out.integer(field.dims, length);
   out.integer(field.type, TYPE_CODES[dtype]);
   out.text(field.name, name);
-  out.tag(field.raw, WireType.LengthDelimited).bytes(bytesOf(data));
+  out.encoded(field.raw, bytesOf(data));
 }
 
 function writeShape(out: Writer, shape: (number | string)[]): void {
@@ -59,7 +63,7 @@ function writeShape(out: Writer, shape: (number | string)[]): void {
   }
 }
 
-function writeValue(out: Writer, { name, dtype, shape, metadata }: ValueInfo): void {
+function writeValue(out: Writer, { name, dtype, shape, otherType, metadata }: ValueInfo): void {
   out.text(FIELDS.value.name, name);
   if (dtype) {
     out.nested(FIELDS.value.type, () =>
@@ -67,7 +71,7 @@ function writeValue(out: Writer, { name, dtype, shape, metadata }: ValueInfo): v
         out.integer(FIELDS.tensorType.element, TYPE_CODES[dtype]);
         if (shape) out.nested(FIELDS.tensorType.shape, () => writeShape(out, shape));
       }));
-  }
+  } else if (otherType) out.encoded(FIELDS.value.type, otherType);
   out.entries(FIELDS.value.metadata, metadata);
 }
 
@@ -86,6 +90,9 @@ function writeAttribute(out: Writer, name: string, value: Attribute): void {
   } else if ("floats" in value) {
     const number = typed("floats");
     for (const item of value.floats) out.real(number, item);
+  } else if ("strings" in value) {
+    const number = typed("strings");
+    for (const item of value.strings) out.text(number, item);
   } else if ("float" in value) out.real(typed("f"), value.float);
   else if ("tensor" in value) out.nested(typed("t"), () => writeTensor(out, "", value.tensor));
   else if ("graph" in value) out.nested(typed("g"), () => writeGraph(out, value.graph));
@@ -112,6 +119,7 @@ function writeGraph(out: Writer, graph: Graph): void {
   for (const [name, tensor] of graph.initializers) {
     out.nested(field.initializer, () => writeTensor(out, name, tensor));
   }
+  for (const bytes of graph.texts?.values() ?? []) out.encoded(field.initializer, bytes);
   for (const value of graph.inputs) out.nested(field.input, () => writeValue(out, value));
   for (const value of graph.outputs) out.nested(field.output, () => writeValue(out, value));
   for (const value of graph.values ?? []) out.nested(field.value, () => writeValue(out, value));

@@ -3,7 +3,7 @@ import { InputError } from "../../core/errors.ts";
 import { listNames } from "../../core/suggest.ts";
 import type { Graph, Node } from "../../formats/onnx/model.ts";
 import type { Builder } from "../builder.ts";
-import { downstream, upstream } from "../graph.ts";
+import { downstream, RECURRENT_OPS, upstream } from "../graph.ts";
 import { Site } from "./rules/rule.ts";
 import { operandsOf, operatorOf, RULES } from "./rules/table.ts";
 import type { Shapes } from "../shapes.ts";
@@ -44,7 +44,7 @@ export function differentiate(
   const gradients = new Map([[g.base.outputs[0].name, seed]]);
   for (const node of gradientPath(g.base, weights).reverse()) {
     const site = new Site(g, node, node.outputs.map((name) => gradients.get(name) ?? ""), shapes);
-    if (node.op !== "Split" && site.gradients.slice(1).some(Boolean)) {
+    if (!["Split", ...RECURRENT_OPS].includes(node.op) && site.gradients.slice(1).some(Boolean)) {
       site.refuse("for its further outputs");
     }
     const operands = operandsOf(node);

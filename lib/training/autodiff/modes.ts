@@ -32,8 +32,7 @@ export function inferenceGraph(graph: Graph, label = "inference"): Graph {
   const g = new Builder(label, graph);
   for (const node of graph.nodes) {
     const [x] = node.inputs;
-    if (node.op === "Dropout") g.push({ ...node, inputs: [x] });
-    else if (node.op === "Bernoulli") g.assign(node.outputs, "Identity", [x]);
+    if (node.op === "Bernoulli") g.assign(node.outputs, "Identity", [x]);
     else if (NOISE_OPS.includes(node.op)) {
       const mean = node.op === "RandomNormalLike"
         ? floatOf(node, "mean", 0)

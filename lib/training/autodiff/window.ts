@@ -11,7 +11,7 @@ export interface Window {
   kernel: number[];
   strides: number[];
   dilations: number[];
-  /** The padding before the image. */
+  /** The padding before the image. Negative if the first stop lies within it. */
   before: number[];
   /** How far the last stop reaches past the image. Negative if it leaves some unread. */
   after: number[];
@@ -23,9 +23,14 @@ export function windowOf(node: Node, image: number[], stops: number[], kernel: n
   const overhang = image.map((length, i) =>
     (stops[i] - 1) * strides[i] + (kernel[i] - 1) * dilations[i] + 1 - length
   );
-  const before = overhang.map((total, i) => {
-    if (node.attributes.auto_pad === "SAME_UPPER") return Math.floor(Math.max(total, 0) / 2);
-    if (node.attributes.auto_pad === "SAME_LOWER") return Math.ceil(Math.max(total, 0) / 2);
+  // A transposed convolution pads its result after `output_padding` has lengthened it.
+  const extra = intsOf(node, "output_padding") ?? image.map(() => 0);
+  const { auto_pad: automatic, output_shape: wanted } = node.attributes;
+  const before = overhang.map((length, i) => {
+    // Where strides skip the image's end, ONNX Runtime pads by a negative amount.
+    const total = node.op === "ConvTranspose" ? Math.max(length + extra[i], 0) : length;
+    if (automatic === "SAME_UPPER") return Math.trunc(total / 2);
+    if (automatic === "SAME_LOWER" || wanted) return Math.trunc((total + 1) / 2);
     return intsOf(node, "pads")?.[i] ?? 0;
   });
   const after = overhang.map((total, i) => total - before[i]);

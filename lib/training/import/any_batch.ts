@@ -10,6 +10,7 @@ import { type Attribute, type Graph, type Node, TYPE_CODES } from "../../formats
 import { Builder, type Operand } from "../builder.ts";
 import { constantOf, downstream, fromFront, intOf, intsOf, NOISE_OPS, range } from "../graph.ts";
 import type { Network } from "../network.ts";
+import { padsOfAllAxes } from "../autodiff/rules/indexing.ts";
 import { subscriptsOf } from "../autodiff/rules/linear.ts";
 import { toFront } from "../autodiff/rules/rule.ts";
 
@@ -112,16 +113,37 @@ const byCoordinates: Lift = (lifting) =>
     ),
   );
 
+/** A recurrent layer has a batch axis of its own, after that of the steps or directions. */
+const recurrent: Lift = ({ g, node, shapeOf, stacked, again }) => {
+  const results = again(node.inputs.map((name, slot) => {
+    if (!name || ![0, 4, 5, 6].includes(slot)) return name;
+    if (slot === 4) return g.reshape(stacked(name), [-1]);
+    const [outer, , width] = shapeOf(name);
+    return g.reshape(g.transpose(stacked(name), [1, 0, 2, 3]), [outer, -1, width]);
+  }));
+  return node.outputs.map((y, i) => {
+    if (!y) return y;
+    const shape = shapeOf(y);
+    const split = g.reshape(results[i], shape.toSpliced(-2, 0, -1));
+    return g.transpose(split, toFront(shape.length + 1, shape.length - 2));
+  });
+};
+
 const rankOfX = ({ node, shapeOf }: Lifting) => shapeOf(node.inputs[0]).length;
 
 const LIFTS: [op: RegExp, lift: Lift][] = [
   [BROADCASTING, broadcast],
   [/^Reshape$/, ({ node }) => [node.inputs[0]]],
-  [/^(Softmax|LogSoftmax|LayerNormalization|RMSNormalization|TopK)$/, alongAxis(-1)],
+  [/^(Softmax|LogSoftmax|Hardmax|(Layer|RMS|Lp)Normalization|TopK)$/, alongAxis(-1)],
   [/^(Split|ArgMax|ArgMin)$/, alongAxis(0)],
   [/^(Concat|GatherElements|ScatterElements)$/, alongAxis(0, Infinity)],
   [/^Reduce/, alongAxes(1, rankOfX)],
-  [/^Pad$/, alongAxes(3, rankOfX)],
+  [/^Pad$/, (lifting) => {
+    const { g, node: { inputs: [x, pads, value = "", listed] }, stacked, shifted, again } = lifting;
+    const axes = shifted(constantOf(g.base, listed) ?? range(0, rankOfX(lifting)));
+    const all = padsOfAllAxes(constantOf(g.base, pads) ?? [], axes, rankOfX(lifting) + 1);
+    return again([stacked(x), all, value]);
+  }],
   [/^Slice$/, alongAxes(3, ({ node, shapeOf }) => shapeOf(node.inputs[1])[0])],
   [/^Trilu$/, ({ node: { inputs }, stacked, again }) => again(inputs.with(0, stacked(inputs[0])))],
   [
@@ -142,6 +164,7 @@ const LIFTS: [op: RegExp, lift: Lift][] = [
     const ones = shapeOf(y).slice(shapeOf(x).length).map(() => 1);
     return again([stacked(x, [...ones, ...shapeOf(x)]), [1, ...shapeOf(y)]]);
   }],
+  [/^(RNN|GRU|LSTM)$/, recurrent],
   [/^Gather$/, gather],
   [/^(GatherND|ScatterND)$/, byCoordinates],
   [

@@ -7,9 +7,10 @@ import type { Network } from "../network.ts";
 import { Refusal } from "../runtime/runtime.ts";
 import { PROBE_SIZES } from "../shapes.ts";
 import { forAnyBatch } from "./any_batch.ts";
+import { withoutLastSoftmax } from "./last_activation.ts";
 import { forOneSample } from "./one_sample.ts";
 import { near, probe, samples, scaleOf, type Trial } from "./probe.ts";
-import { simplify, withoutLastSoftmax } from "./simplify.ts";
+import { simplify } from "./simplify.ts";
 
 /** The outputs for each batch of made-up samples, joined. */
 async function outputsFor(graph: Graph, trial: Trial, batches: number[][]): Promise<number[]> {
@@ -65,27 +66,38 @@ function checkBatchFirst(output: number[], batchSize: number): void {
 /** Tracing can write its example's batch size into a graph that declares none. These are usual. */
 const EXAMPLE_SIZES = [1, 2, 3, 4, 8, 10, 16, 32, 64];
 
-async function anyBatch(graph: Graph, trial: Trial): Promise<Network> {
+/** The network, and a batch size that `graph` itself takes. */
+async function anyBatch(graph: Graph, trial: Trial): Promise<[Network, number]> {
   const [declared] = graph.inputs[0].shape!;
-  if (typeof declared === "number" && declared > 0) return freeBatch(graph, trial, declared);
+  if (typeof declared === "number" && declared > 0) {
+    return [await freeBatch(graph, trial, declared), declared];
+  }
   try {
     const network = await simplify(graph, trial, PROBE_SIZES, "free");
     network.shapes.get(network.graph.outputs[0].name)!
       .forEach((output, i) => checkBatchFirst(output, PROBE_SIZES[i]));
-    return network;
+    return [network, PROBE_SIZES[1]];
   } catch (error) {
     if (!(error instanceof Refusal || error instanceof InputError)) throw error;
     for (const size of EXAMPLE_SIZES) {
       const network = await freeBatch(graph, trial, size).catch(() => undefined);
-      if (network) return network;
+      if (network) return [network, size];
     }
     throw error;
   }
 }
 
-/** Throws an `InputError` or a `Refusal` whose message does not name the file yet. */
-export async function fitToSamples(graph: Graph, trial: Trial): Promise<Network> {
-  const free = await anyBatch(graph, trial);
+/**
+ * Throws an `InputError` or a `Refusal` whose message does not name the file yet. `check` sees the
+ * network while it still computes what `graph` does, with a batch size that both take.
+ */
+export async function fitToSamples(
+  graph: Graph,
+  trial: Trial,
+  check?: (network: Network, batchSize: number) => Promise<void>,
+): Promise<Network> {
+  const [free, batchSize] = await anyBatch(graph, trial);
+  await check?.(free, batchSize);
   const { graph: fitted, shapes } = trial.loss === "mse" ? free : withoutLastSoftmax(free);
   const inputs = fitted.inputs.with(0, { ...fitted.inputs[0], shape: ["N", ...trial.sampleShape] });
   return { graph: { ...fitted, inputs }, shapes };

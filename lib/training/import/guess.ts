@@ -1,16 +1,16 @@
 /** Tells parameters from buffers and constants, in a file that does not say which is which. */
 import { numbersOf, type Tensor } from "../../core/tensor.ts";
 import type { Graph, Node } from "../../formats/onnx/model.ts";
-import { consumersOf, downstream, producersOf } from "../graph.ts";
+import { consumersOf, downstream, producersOf, RECURRENT_OPS, upstream } from "../graph.ts";
 
-interface Guess {
+export interface Guess {
   trained: boolean;
   /** False if the other answer is about as likely. */
   sure: boolean;
 }
 
 /** These match the last part of a name. */
-const PARAMETER_NAME = /weight|bias|gamma|beta|token|cls|embed/i;
+const PARAMETER_NAME = /weight|bias|gamma|beta|token|cls|embed|coefficient|intercept/i;
 const BUFFER_NAME = /(^|_)(mean|std|var|mu|sigma|min|max|mask|cos|sin|freqs?|eps)(_|$)/i;
 
 const MOVES = /^(Identity|Cast|Transpose|Reshape|Flatten|Squeeze|Unsqueeze|Slice|Split|Expand)$/;
@@ -41,11 +41,16 @@ export function guesser(graph: Graph, scalarsAreLiterals: boolean): (name: strin
   const isBias = (node: Node) =>
     node.op === "Add" && (follows(node, "MatMul") || follows(node, "Mul", isGroupScale));
 
-  const fromSamples = downstream(graph.nodes, [graph.inputs[0].name]);
+  const fromSamples = downstream(graph.nodes, graph.inputs.map(({ name }) => name));
   const layers = graph.nodes.filter((node) => isLayer(node) || node.op === "Gather");
   const pastLayers = downstream(graph.nodes, layers.flatMap(({ outputs }) => outputs));
   const preparesInput = ({ op, outputs: [y] }: Node) =>
     /^(Add|Sub|Mul|Div)$/.test(op) && fromSamples.has(y) && !pastLayers.has(y);
+
+  const recurrentWeights = upstream(
+    graph.nodes,
+    graph.nodes.flatMap(({ op, inputs }) => RECURRENT_OPS.includes(op) ? inputs.slice(1, 4) : []),
+  );
 
   return (name) => {
     const [tensor, users] = [graph.initializers.get(name)!, usersOf(name)];
@@ -55,11 +60,45 @@ export function guesser(graph: Graph, scalarsAreLiterals: boolean): (name: strin
     if (BUFFER_NAME.test(word) && !PARAMETER_NAME.test(word)) {
       return { trained: false, sure: users.every(preparesInput) || startsLikeMask(tensor) };
     }
-    if (users.some(isLayer)) return sure(true);
+    if (users.some(isLayer) || recurrentWeights.has(name)) return sure(true);
+    // A recurrent layer's first state is zero unless it is learned.
+    const isState = users.every(({ op }) => RECURRENT_OPS.includes(op));
+    if (isState && tensor.data.every((value) => value === 0)) return sure(false);
     if (startsLikeMask(tensor)) return sure(false);
     if (PARAMETER_NAME.test(word) || users.some(({ op }) => op === "Gather")) return sure(true);
     if (tensor.shape[0] === tensor.data.length && users.some(isBias)) return sure(true);
     if (scalarsAreLiterals && tensor.data.length === 1) return sure(false);
     return { trained: !users.every(preparesInput), sure: false };
   };
+}
+
+/** What a model with adapters trains, and the note for the tensors that this is a guess for. */
+interface AdapterGuess {
+  trained: string[];
+  guessed: string[];
+  note: string;
+}
+
+/** The parts of PEFT's names for what it trains. */
+const ADAPTER_NAME = /(^|\.)(lora_\w+|ia3_l|modules_to_save)(\.|$)/i;
+
+/** No export records `requires_grad`, but the names of a model's parameters may tell. */
+export function adapterGuess(
+  parameters: string[],
+  namesOf: (name: string) => string[],
+): AdapterGuess | undefined {
+  const named = (pattern: RegExp) => (name: string) => namesOf(name).some((it) => pattern.test(it));
+  const adapters = parameters.filter(named(ADAPTER_NAME));
+  const guessed = parameters.filter((name) => !adapters.includes(name));
+  if (adapters.length === 0 || guessed.length === 0) return undefined;
+  if (parameters.some(named(/(^|\.)base_layer\./))) {
+    const note =
+      `it has PEFT's adapters, so only their ${adapters.length} tensors, saved modules ` +
+      `included, are trained and sent, and the other ${guessed.length} are frozen. To train more, ` +
+      "set freeze, as in freeze='!*.bias'";
+    return { trained: adapters, guessed, note };
+  }
+  const note = "it seems to have LoRA adapters, but the file does not say what is frozen, so all " +
+    "weights are trained. To train the adapters alone, set freeze='*,!*lora_*'";
+  return { trained: parameters, guessed, note };
 }

@@ -1,6 +1,5 @@
 /** Loading a user's ONNX file for training, once, on the server. */
 import { InputError } from "../../core/errors.ts";
-import { listNames } from "../../core/suggest.ts";
 import {
   cloneWeights,
   type DType,
@@ -10,24 +9,35 @@ import {
   type Tensor,
   type Weights,
 } from "../../core/tensor.ts";
-import type { Graph, OnnxModel, ValueInfo } from "../../formats/onnx/model.ts";
+import type { Graph, Metadata, OnnxModel } from "../../formats/onnx/model.ts";
 import { readOnnx } from "../../formats/onnx/read.ts";
 import { encodeOnnx } from "../../formats/onnx/write.ts";
 import { checkRules } from "../autodiff/backward.ts";
-import { Builder } from "../builder.ts";
-import { inputsOf, prune, withoutHints } from "../graph.ts";
-import { fitToSamples } from "./fit.ts";
-import type { Trial } from "./probe.ts";
-import { BASE_OPSET, upgrade } from "./upgrade.ts";
-import { assignRoles, type Roles, TRAINED_KEY } from "./weights.ts";
+import { inputsOf, prune } from "../graph.ts";
 import type { Loss } from "../loss.ts";
-import { inferenceGraph, plainForm } from "../autodiff/modes.ts";
 import { type Network, outputShapeOf } from "../network.ts";
 import type { Program } from "../program.ts";
 import { loadRuntime, Refusal, type RuntimeChoice } from "../runtime/runtime.ts";
 import { isFixed, type Shape } from "../shapes.ts";
 import { buildSteps } from "../step.ts";
 import { vetWeights } from "../vet.ts";
+import { type Checkpoint, CheckpointError, fitCheckpoint } from "./checkpoint.ts";
+import { compare, type Reference } from "./compare.ts";
+import { withoutBagLoops } from "./embedding_bag.ts";
+import { exportModel } from "./export.ts";
+import { fitToSamples } from "./fit.ts";
+import {
+  type Input,
+  perSample,
+  sampleShapeOf,
+  scalesInput,
+  vetInputs,
+  withJoinedInputs,
+} from "./inputs.ts";
+import { chooseOutput } from "./output.ts";
+import type { Trial } from "./probe.ts";
+import { BASE_OPSET, upgrade } from "./upgrade.ts";
+import { assignRoles, type Roles } from "./weights.ts";
 
 export type { Program };
 
@@ -36,11 +46,20 @@ export interface Model {
   weights: Weights;
   /** The names in `weights` that are not trained by gradient: batch norm's running statistics. */
   statistics: string[];
-  /** One sample. `null` is a free dimension. */
+  /** The module's frozen parameters and buffers. They are constants of the program. */
+  fixed: Weights;
+  /** Further names of tensors in `weights` and `fixed`, each with the name that it has there. */
+  tied: Record<string, string>;
+  /** The file's inputs. */
+  inputs: Input[];
+  /** One sample, in which several inputs are joined. `null` is a free dimension. */
   input: { dtype: DType; shape: Shape };
+  /** Whether the model starts by scaling or normalising its input. */
+  scalesInput: boolean;
   /** The output for one sample. Under cross-entropy, its last axis holds the classes. */
   outputShape: Shape;
   program: Program;
+  metadata: Metadata;
   /** What the user should be told about how the file was read, as whole sentences. */
   warnings: string[];
   /** The user's graph in inference mode with these weights, as one self-contained file. */
@@ -51,36 +70,22 @@ export interface ModelOptions {
   loss: Loss;
   /** The runtime that makes the trial runs. */
   runtime?: RuntimeChoice;
+  /** Patterns for the tensors that are neither trained nor sent. */
+  freeze?: string[];
+  /** Weights to start from, in place of the file's. */
+  checkpoint?: Checkpoint;
 }
 
 /** Lengths to try for free dimensions, until the model runs, and the largest such sample. */
 const TRIAL_LENGTHS = [8, 32, 12, 4, 28, 64, 2, 96, 224];
 const MOST_MADE_UP = 2 ** 20;
 
-/** Elements of the declared input, since trial runs hold several such batches. */
-const MOST_INPUT = 2 ** 26;
+/** Operators without a gradient rule that are replaced once shapes are known. */
+const REWRITTEN = ["Attention", "Dropout", "If"];
 
-/** The graph with the samples as its only input, after checks of what the passes rely on. */
+/** The graph with only the inputs that have no initializer, after checks of what passes rely on. */
 function vetGraph(graph: Graph): Graph {
   const inputs = graph.inputs.filter(({ name }) => !graph.initializers.has(name));
-  if (inputs.length !== 1) {
-    throw new InputError(
-      `it has ${inputs.length} inputs (${listNames(inputs.map(({ name }) => name))}), and Covey ` +
-        "feeds exactly one. Export a model whose forward takes one tensor, with export_params=True",
-    );
-  }
-  if (!inputs[0].dtype || !inputs[0].shape?.length) {
-    throw new InputError(
-      `its input "${inputs[0].name}" must be a tensor whose first axis is the batch`,
-    );
-  }
-  const lengths = inputs[0].shape.map((length) => typeof length === "number" ? length : 1);
-  if (elementCount(lengths.map((length) => Math.max(length, 1))) > MOST_INPUT) {
-    throw new InputError(
-      `its input is ${formatShape(inputs[0].shape)}, over the limit of ${MOST_INPUT} elements. ` +
-        "Export it with a smaller example",
-    );
-  }
   if (graph.outputs.length === 0) throw new InputError("it has no output");
   const defined = new Set<string>();
   const define = (name: string) => {
@@ -93,7 +98,8 @@ function vetGraph(graph: Graph): Graph {
     if (defined.has(name)) return;
     throw new InputError(`it reads "${name}" before computing it. Export it again`);
   };
-  [inputs[0].name, ...graph.initializers.keys()].forEach(define);
+  const constants = [...graph.initializers.keys(), ...graph.texts?.keys() ?? []];
+  [...inputs.map(({ name }) => name), ...constants].forEach(define);
   for (const node of graph.nodes) {
     inputsOf(node).forEach(read);
     node.outputs.forEach(define);
@@ -117,8 +123,8 @@ function weightsOf({ graph, trained, statistics }: Roles): Weights {
   return cloneWeights(Object.fromEntries(entries));
 }
 
-/** The first output's graph, with the weights as inputs. */
-function forwardGraph(graph: Graph, weights: Weights): Graph {
+/** The graph of one output, with the weights as inputs. */
+function forwardGraph(graph: Graph, output: string, weights: Weights): Graph {
   const declared = Object.entries(weights).map(([name, { dtype, shape }]) => ({
     name,
     dtype,
@@ -129,8 +135,8 @@ function forwardGraph(graph: Graph, weights: Weights): Graph {
     initializers: new Map(
       [...graph.initializers].filter(([name]) => !Object.hasOwn(weights, name)),
     ),
-    inputs: [graph.inputs[0], ...declared],
-    outputs: [{ name: graph.outputs[0].name }],
+    inputs: [...graph.inputs, ...declared],
+    outputs: [{ name: output }],
   });
 }
 
@@ -144,28 +150,36 @@ function awake(tensor: Tensor): Tensor {
   };
 }
 
-function perSample({ shape = [] }: ValueInfo): Shape {
-  return shape.slice(1).map((length) => typeof length === "number" && length > 0 ? length : null);
-}
-
 /**
  * One fit for samples of a fixed shape. For free dimensions, up to two at made-up lengths, and none
- * if the model takes none of those.
+ * if the model takes none of those. The first must agree with each of `references`.
  */
-async function trialFits(graph: Graph, trial: Omit<Trial, "sampleShape">): Promise<Network[]> {
-  const shape = perSample(graph.inputs[0]);
-  if (isFixed(shape)) return [await fitToSamples(graph, { ...trial, sampleShape: shape })];
+async function trialFits(
+  graph: Graph,
+  inputs: Input[],
+  settings: Omit<Trial, "sampleShape">,
+  references: Reference[],
+): Promise<{ networks: Network[]; notes: string[] }> {
+  const fixed = inputs.every(({ shape }) => isFixed(shape));
   const networks: Network[] = [];
+  let obstacle: string | undefined;
   for (const length of TRIAL_LENGTHS) {
-    const sampleShape = shape.map((known) => known ?? length);
-    if (networks.length === 2 || elementCount(sampleShape) > MOST_MADE_UP) continue;
+    const trial = { ...settings, sampleShape: sampleShapeOf(inputs, length) };
+    if (networks.length === (fixed ? 1 : 2)) break;
+    if (!fixed && elementCount(trial.sampleShape) > MOST_MADE_UP) continue;
+    const check = async (network: Network, batchSize: number) => {
+      for (const it of references) obstacle ??= await compare(it, graph, network, trial, batchSize);
+    };
     try {
-      networks.push(await fitToSamples(graph, { ...trial, sampleShape }));
+      networks.push(await fitToSamples(graph, trial, networks.length === 0 ? check : undefined));
     } catch (error) {
-      if (!(error instanceof Refusal)) throw error;
+      if (fixed || !(error instanceof Refusal)) throw error;
     }
   }
-  return networks;
+  if (networks.length === 0) obstacle = "it takes none of the lengths that Covey tried";
+  const note =
+    `Covey could not check its forward pass against the file on ONNX Runtime: ${obstacle}`;
+  return { networks, notes: obstacle ? [note] : [] };
 }
 
 /** Derives the gradients once, which names the forms of operators that have no rule. */
@@ -177,61 +191,74 @@ function vetTraining(network: Network, loss: Loss, statistics: string[]): void {
         "class. Export a model with two or more outputs, or use the loss mse",
     );
   }
-  const options = { optimizer: "sgd", lr: 1, momentum: 0, weightDecay: 0 } as const;
-  buildSteps(network, { loss, statistics }, options);
-}
-
-function exportModel(file: OnnxModel, roles: Roles, weights: Weights): Uint8Array {
-  const g = new Builder("export/plain", roles.graph);
-  for (const node of roles.graph.nodes) g.push(plainForm(g, withoutHints(node)));
-  for (const name in weights) g.define(weights[name], name);
-  return encodeOnnx({
-    ...file,
-    // From version 4, initializers need not be inputs too.
-    irVersion: Math.max(file.irVersion, 4),
-    graph: inferenceGraph(g.finish(), "export"),
-    metadata: new Map(file.metadata).set(TRAINED_KEY, JSON.stringify(roles.trained)),
-  });
+  buildSteps(network, { loss, statistics });
 }
 
 async function digest(bytes: Uint8Array<ArrayBuffer>): Promise<string> {
   return new Uint8Array(await crypto.subtle.digest("SHA-256", bytes)).toHex();
 }
 
-async function prepare(
-  file: OnnxModel,
-  name: string,
-  { loss, runtime }: ModelOptions,
-): Promise<Model> {
-  const roles = assignRoles({ ...file, graph: vetGraph(file.graph) });
-  const { statistics, notes, graph: { inputs: [input], outputs } } = roles;
-  if (outputs.length > 1) notes.push(`the loss is taken on the first output, "${outputs[0].name}"`);
+async function prepare(file: OnnxModel, name: string, options: ModelOptions): Promise<Model> {
+  const { loss, runtime, freeze = [], checkpoint } = options;
+  const source = vetGraph(file.graph);
+  const inputs = vetInputs(source.inputs);
+  const { output, notes } = chooseOutput(source);
+  const roles = assignRoles({ ...file, graph: source }, output.name, freeze);
+  const { statistics, tied, graph: { initializers } } = roles;
+  const stored = checkpoint ? fitCheckpoint(checkpoint, roles) : {};
+  for (const name in stored) initializers.set(name, stored[name]);
   const weights = weightsOf(roles);
-  const graph = upgrade(forwardGraph(roles.graph, weights), file.opsets.get("")!);
-  checkRules(graph, roles.trained, ["Dropout", "If"]);
+  const upgraded = upgrade(forwardGraph(roles.graph, output.name, weights), file.opsets.get("")!);
+  const graph = withJoinedInputs(withoutBagLoops(upgraded), inputs);
+  checkRules(graph, roles.trained, REWRITTEN);
+
+  // The file's own weights may be zeros that hide a layer, or a checkpoint may have replaced them.
+  const trialWeights = mapWeights(weights, awake);
+  const reference = (graph: Graph, weights: Weights, constants: Weights): Reference => {
+    const initializers = new Map([...graph.initializers, ...Object.entries(constants)]);
+    const outputs = [{ name: output.name }];
+    return { graph: { ...graph, initializers, outputs }, opsets: file.opsets, weights };
+  };
+  const hidden = roles.trained.some((it) =>
+    weights[it].shape.length > 1 && trialWeights[it] !== weights[it]
+  );
+  const references = [
+    ...checkpoint ? [] : [reference(source, weights, {})],
+    ...checkpoint || hidden ? [reference(roles.graph, trialWeights, trialWeights)] : [],
+  ];
 
   // A file need not declare its shapes, and the rules need them: hence the trial runs.
   const opsets = new Map(file.opsets).set("", Math.max(file.opsets.get("")!, BASE_OPSET));
   const engine = { runtime: await loadRuntime(runtime), opsets };
-  const trial = { engine, loss, weights: mapWeights(weights, awake) };
-  const networks = await trialFits(graph, trial);
+  const trials = await trialFits(
+    graph,
+    inputs,
+    { engine, loss, weights: trialWeights },
+    references,
+  );
+  const { networks } = trials;
   if (networks.length > 0) vetTraining(networks[0], loss, statistics);
   const [first, second = first] = networks.map(outputShapeOf);
   const outputShape = first?.map((length, axis) => length === second[axis] ? length : null) ??
-    perSample(outputs[0]);
+    perSample(output);
 
-  const shape = perSample(input);
+  const shape = perSample(graph.inputs[0]);
   const [forward, measured] = isFixed(shape)
     ? [networks[0].graph, { shapes: [...networks[0].shapes] }]
-    : [graph, { trialWeights: trial.weights }];
+    : [graph, { trialWeights }];
   const onnx = encodeOnnx({ irVersion: 10, opsets, graph: forward });
   return {
     weights,
     statistics,
-    input: { dtype: input.dtype!, shape },
+    fixed: Object.fromEntries(roles.fixed.map((name) => [name, initializers.get(name)!])),
+    tied,
+    inputs,
+    input: { dtype: graph.inputs[0].dtype!, shape },
+    scalesInput: scalesInput(upgraded),
     outputShape,
     program: { id: `${loss} ${await digest(onnx)}`, name, loss, onnx, statistics, measured },
-    warnings: notes.map((note) => `${name}: ${note}.`),
+    metadata: file.metadata ?? new Map(),
+    warnings: [...roles.notes, ...notes, ...trials.notes].map((note) => `${name}: ${note}.`),
     export: (given) => exportModel(file, roles, vetWeights(name, graph, given)),
   };
 }
@@ -245,7 +272,8 @@ export async function loadModel(path: string, options: ModelOptions): Promise<Mo
   try {
     return await prepare(file, path, options);
   } catch (error) {
-    if (!(error instanceof Refusal || error instanceof InputError)) throw error;
+    const ofModel = error instanceof InputError && !(error instanceof CheckpointError);
+    if (!(error instanceof Refusal || ofModel)) throw error;
     const problem = error instanceof Refusal
       ? `ONNX Runtime cannot run it: ${error.message}. Check the export with onnxruntime`
       : error.message;

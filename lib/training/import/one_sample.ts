@@ -3,7 +3,7 @@ import { InputError } from "../../core/errors.ts";
 import { elementCount, numbersOf, type Tensor } from "../../core/tensor.ts";
 import type { Graph, Node } from "../../formats/onnx/model.ts";
 import { Builder } from "../builder.ts";
-import { describe, HINTS, range } from "../graph.ts";
+import { describe, HINTS, range, RECURRENT_OPS } from "../graph.ts";
 import type { Network } from "../network.ts";
 import { BROADCASTING, perSampleValues } from "./any_batch.ts";
 import { near, probe, samples, scaleOf, type Trial } from "./probe.ts";
@@ -69,6 +69,14 @@ export async function forOneSample(
     const [y] = node.outputs;
     if (noise.includes(node)) {
       g.push({ ...node, inputs: [firstCopy(node.inputs[0], { axis: 0, run: 1 })] });
+    } else if (RECURRENT_OPS.includes(node.op) && batched.has(y)) {
+      // Lengths have the batch as their only axis, and first states as their second.
+      const inputs = node.inputs.map((name, slot) => {
+        if (slot < 4 || slot > 6 || !name || batched.has(name)) return name;
+        const axis = slot === 4 ? 0 : 1;
+        return firstCopy(name, { axis, run: shapeOf(name)[axis] / batchSize });
+      });
+      g.push({ ...node, inputs });
     } else if (affected.includes(node)) {
       const place = locate(plain.values.get(y)!, rotated.values.get(y)!, batchSize);
       if (!place) throw new InputError(`samples are mixed with each other by ${describe(node)}`);

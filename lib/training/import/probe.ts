@@ -12,6 +12,7 @@ import {
 } from "../../core/tensor.ts";
 import type { Graph } from "../../formats/onnx/model.ts";
 import { Builder } from "../builder.ts";
+import { prune } from "../graph.ts";
 import type { Loss } from "../loss.ts";
 import { inferenceGraph } from "../autodiff/modes.ts";
 import { type Engine, runOnce } from "../runtime/runtime.ts";
@@ -51,6 +52,22 @@ export function samples(
   return batch;
 }
 
+/** Elements beyond which a constant is quicker to pass to the runtime than to encode for it. */
+const MOST_ENCODED = 2 ** 14;
+
+/** Runs the part of a graph that its outputs need on each set of inputs. */
+export function runTrial(engine: Engine, source: Graph, feeds: Weights[]): Promise<Weights[]> {
+  const graph = prune(source);
+  const large = [...graph.initializers].filter(([, { data }]) => data.length > MOST_ENCODED);
+  for (const [name] of large) graph.initializers.delete(name);
+  const inputs = [
+    ...graph.inputs,
+    ...large.map(([name, { dtype, shape }]) => ({ name, dtype, shape })),
+  ];
+  const constants = Object.fromEntries(large);
+  return runOnce(engine, { ...graph, inputs }, feeds.map((feed) => ({ ...constants, ...feed })));
+}
+
 export interface Findings {
   shapes: Map<string, number[]>;
   values: Map<string, Tensor>;
@@ -75,7 +92,7 @@ export async function probe(
     outputs: [...measures, ...copies].map((name) => ({ name })),
   });
   const inputs = batches.map((batch) => ({ ...trial.weights, [input.name]: batch }));
-  return (await runOnce(trial.engine, probing, inputs)).map((outputs) => ({
+  return (await runTrial(trial.engine, probing, inputs)).map((outputs) => ({
     shapes: new Map(shapes.map((name, i) => [name, [...numbersOf(outputs[measures[i]])]])),
     values: new Map(values.map((name, i) => [name, outputs[copies[i]]])),
   }));

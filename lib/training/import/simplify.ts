@@ -2,24 +2,17 @@
 import { InputError } from "../../core/errors.ts";
 import { sameShape, type Tensor } from "../../core/tensor.ts";
 import type { Graph, Node } from "../../formats/onnx/model.ts";
+import { DETACHED } from "../autodiff/backward.ts";
 import { Builder } from "../builder.ts";
-import {
-  consumersOf,
-  describe,
-  downstream,
-  fromFront,
-  graphOf,
-  intOf,
-  NOISE_OPS,
-  producersOf,
-  prune,
-  range,
-} from "../graph.ts";
+import { consumersOf, describe, downstream, graphOf, NOISE_OPS, prune, range } from "../graph.ts";
 import type { Network } from "../network.ts";
 import { shapeIn, type Shapes, targetOf } from "../shapes.ts";
+import { withoutAttention } from "./attention.ts";
 import { probe, samples, type Trial } from "./probe.ts";
 
-const RESHAPES = ["Reshape", "Flatten", "Squeeze", "Unsqueeze", "Identity"];
+function isReshape({ op, attributes }: Node): boolean {
+  return /^(Reshape|Flatten|Squeeze|Unsqueeze|Identity)$/.test(op) && !attributes[DETACHED];
+}
 
 /** The values that depend on the elements of samples or weights, or on chance. */
 function varyingIn({ nodes, inputs }: Graph): Set<string> {
@@ -59,7 +52,7 @@ function sameTensor(a: Tensor, b: Tensor): boolean {
 function plainReshape(g: Builder, node: Node, shapes: Shapes): string {
   const [[x], [y]] = [node.inputs, node.outputs];
   const earlier = g.producer(x);
-  const from = earlier && RESHAPES.includes(earlier.op) ? earlier.inputs[0] : x;
+  const from = earlier && isReshape(earlier) ? earlier.inputs[0] : x;
   const same = [from, x].find((name) =>
     shapes.get(name)!.every((shape, i) => sameShape(shape, shapes.get(y)![i]))
   );
@@ -82,7 +75,8 @@ export async function simplify(
   label: string,
 ): Promise<Network> {
   const batches = [...new Set(sizes)].map((size) => samples(source, trial, range(0, size)));
-  const graph = prune(await inlineBranches(source, trial, batches));
+  const straight = prune(await inlineBranches(source, trial, batches));
+  const graph = await withoutAttention(straight, trial, batches[0]);
   const [varying, consumers] = [varyingIn(graph), consumersOf(graph.nodes)];
   const computed = graph.nodes.flatMap(({ outputs }) => outputs).filter((name) => name !== "");
   const [first, second = first] = await probe(graph, trial, batches, {
@@ -104,7 +98,7 @@ export async function simplify(
     const node = { ...original, inputs: original.inputs.map((name) => aliases.get(name) ?? name) };
     if (node.outputs.every(isConstant)) {
       for (const name of node.outputs) g.define(first.values.get(name)!, name);
-    } else if (RESHAPES.includes(node.op)) {
+    } else if (isReshape(node)) {
       aliases.set(node.outputs[0], plainReshape(g, node, shapes));
     } else g.push(node);
   }
@@ -112,28 +106,4 @@ export async function simplify(
   const simple = g.finish({ outputs: [{ name: aliases.get(name) ?? name }] });
   for (const [name, { shape }] of simple.initializers) shapes.set(name, [shape, shape]);
   return { graph: simple, shapes };
-}
-
-/**
- * Cross-entropy starts with a softmax, so a model's own last `Softmax` or `LogSoftmax` is left out.
- * The loss is then the negative logarithm of the probability that the model gives.
- */
-export function withoutLastSoftmax({ graph, shapes }: Network): Network {
-  const producers = producersOf(graph.nodes);
-  const { name } = graph.outputs[0];
-  const classes = shapes.get(name)![0].at(-1);
-  const tail: Node[] = [];
-  let node = producers.get(name);
-  for (; node?.op === "Reshape" || node?.op === "Log"; node = producers.get(node.inputs[0])) {
-    tail.push(node);
-  }
-  if (node?.op !== "Softmax" && node?.op !== "LogSoftmax") return { graph, shapes };
-  const [shape] = shapes.get(node.outputs[0])!;
-  const overClasses = fromFront(intOf(node, "axis", -1), shape.length) === shape.length - 1;
-  if (!overClasses || shape.at(-1) !== classes) return { graph, shapes };
-  const skipped = [node, ...tail.filter(({ op }) => op === "Log")];
-  const nodes = graph.nodes.map((n) =>
-    skipped.includes(n) ? { ...n, op: "Identity", attributes: {} } : n
-  );
-  return { graph: { ...graph, nodes }, shapes };
 }

@@ -1,121 +1,158 @@
 /** Sorts a model's initializers into trained weights, statistics and constants. */
 import { InputError } from "../../core/errors.ts";
-import { listNames, suggest } from "../../core/suggest.ts";
-import { isFloat, sameShape, type Tensor } from "../../core/tensor.ts";
-import type { Graph, Node, OnnxModel } from "../../formats/onnx/model.ts";
-import { consumersOf, prune, upstream } from "../graph.ts";
+import { listNames } from "../../core/suggest.ts";
+import { isFloat } from "../../core/tensor.ts";
+import type { Graph, OnnxModel } from "../../formats/onnx/model.ts";
+import { prune, upstream } from "../graph.ts";
 import { operandsOf } from "../autodiff/rules/table.ts";
-import { absorbedBatchNorm, isFromDynamo, type Unmerged, unmergeDynamo } from "./dynamo.ts";
-import { guesser } from "./guess.ts";
-import { isFolded, isVaried, unmergeTorchScript } from "./torchscript.ts";
+import { withCallHints } from "./call_hints.ts";
+import { type Unmerged, unmergeDynamo } from "./dynamo.ts";
+import { foldingNotes } from "./folded.ts";
+import { type Choice, isFrozenBy, vetPatterns } from "./freeze.ts";
+import { adapterGuess, type Guess, guesser } from "./guess.ts";
+import { LayerModes, statisticsOf } from "./layer_modes.ts";
+import { KEYS, listedIn, type ModuleRecord, moduleRecordOf } from "./metadata.ts";
+import { isFromDynamo, Records } from "./records.ts";
+import { recordedTies, retie, scopedTies } from "./tied.ts";
+import { unmergeTorchScript } from "./torchscript.ts";
 
-/** The key of the model's metadata that lists the trained initializers, as JSON. */
-export const TRAINED_KEY = "covey.trained";
-
-export interface Roles {
-  /** The user's graph, with an initializer for each of the model's tensors. */
-  graph: Graph;
+/** The initializers that are federated. */
+interface Federated {
   trained: string[];
   statistics: string[];
+}
+
+export interface Roles extends Federated {
+  /** The user's graph, with an initializer for each of the model's tensors. */
+  graph: Graph;
+  /** What the file alone gives, without the setting `freeze`. */
+  unfrozen: Federated;
+  /** The module's other tensors: frozen parameters and buffers. */
+  fixed: string[];
+  /** Further names of initializers, each with the name in the graph. */
+  tied: Record<string, string>;
+  /** The module's names for the parameters that an initializer holds, in whatever layout. */
+  sources: Map<string, string[]>;
   notes: string[];
 }
 
-function isTransposeOf(a: Tensor, b: Tensor): boolean {
-  const [rows, columns] = a.shape;
-  return a.shape.length === 2 && sameShape(b.shape, [columns, rows]) &&
-    a.data.every((value, i) => value === b.data[i % columns * rows + Math.floor(i / columns)]);
+/** A graph with the exporter's changes undone, and what else the file tells. */
+interface Restored extends Unmerged {
+  records?: Records;
+  record?: ModuleRecord;
+  notes: string[];
 }
 
-/**
- * For a linear layer on a sequence, both exporters store the weight transposed. If the weight has
- * another use too, such as a tied embedding, that copy is computed from it again.
- */
-function retie(graph: Graph, trained: string[]): Graph {
-  const consumers = consumersOf(graph.nodes);
-  const initializers = new Map(graph.initializers);
-  const transposes: Node[] = [];
-  const onlyInProducts = (name: string) => consumers.get(name)!.every(({ op }) => op === "MatMul");
-  for (const name of trained.filter((n) => /^(onnx::|val_)/.test(n) && onlyInProducts(n))) {
-    const copy = initializers.get(name)!;
-    const original = isVaried(copy) &&
-      trained.find((other) =>
-        initializers.has(other) && !onlyInProducts(other) &&
-        isTransposeOf(copy, initializers.get(other)!)
-      );
-    if (!original) continue;
-    initializers.delete(name);
-    transposes.push({ op: "Transpose", name, inputs: [original], outputs: [name], attributes: {} });
+function restore(model: OnnxModel): Restored {
+  const record = moduleRecordOf(model);
+  if (!isFromDynamo(model.graph)) {
+    const unmerged = model.producer === "pytorch"
+      ? unmergeTorchScript(model.graph)
+      : { graph: model.graph, sources: new Map() };
+    return { ...unmerged, parameters: new Map(), record, notes: [] };
   }
-  return { ...graph, nodes: [...transposes, ...graph.nodes], initializers };
+  const records = new Records(model.graph);
+  const { graph, notes } = withCallHints(records, model.graph);
+  return { ...unmergeDynamo(records, graph), records, record, notes };
 }
 
-function listedIn({ metadata }: OnnxModel, candidates: string[]): string[] | undefined {
-  const text = metadata?.get(TRAINED_KEY);
-  if (text === undefined) return undefined;
-  let names: unknown;
-  try {
-    names = JSON.parse(text);
-  } catch {
-    // Reported below.
-  }
-  if (!Array.isArray(names) || names.some((name) => typeof name !== "string")) {
-    throw new InputError(`its metadata ${TRAINED_KEY} must be a JSON list of initializer names`);
-  }
-  const unknown = names.find((name) => !candidates.includes(name));
-  if (unknown === undefined) return names;
-  throw new InputError(
-    `its metadata ${TRAINED_KEY} lists "${unknown}", which is no tensor that a gradient reaches. ` +
-      suggest(unknown, candidates),
-  );
-}
-
-function unmerge({ graph, producer }: OnnxModel): Unmerged {
-  if (isFromDynamo(graph)) return unmergeDynamo(graph);
-  return {
-    graph: producer === "pytorch" ? unmergeTorchScript(graph) : graph,
-    parameters: new Map(),
+/** Tells of each initializer whether it is a parameter, and whether that is more than a guess. */
+function parameterJudge({ producer }: OnnxModel, restored: Restored): (name: string) => Guess {
+  const { graph, records, record, parameters, sources } = restored;
+  const torchScript = producer === "pytorch" && !records &&
+    graph.nodes.some(({ name }) => !name.startsWith("node_"));
+  const guess = guesser(graph, !torchScript);
+  const recorded = record && new Set([...record.parameters, ...record.frozen]);
+  return (name: string) => {
+    const known = recorded
+      ? [name, ...sources.get(name) ?? []].some((source) => recorded.has(source))
+      : parameters.get(name);
+    return known === undefined ? guess(name) : { trained: known, sure: true };
   };
 }
 
-export function assignRoles(model: OnnxModel): Roles {
-  const unmerged = unmerge(model);
-  const graph = prune(unmerged.graph);
-  const { nodes, initializers, outputs } = graph;
-  const running = new Set(
-    nodes.flatMap(({ op, inputs }) => op === "BatchNormalization" ? inputs.slice(3) : []),
-  );
-  const reached = upstream(nodes, [outputs[0].name], operandsOf);
-  const floats = [...initializers.keys()].filter((name) => isFloat(initializers.get(name)!));
-  const candidates = floats.filter((name) => reached.has(name) && !running.has(name));
+function tiedNames({ records, record, sources }: Restored, graph: Graph): Record<string, string> {
+  const groups = record?.tied ??
+    (records ? recordedTies(records, graph) : scopedTies(graph, sources));
+  return Object.fromEntries(groups.flatMap((group) => {
+    const kept = group.find((name) => graph.initializers.has(name));
+    return kept ? group.filter((name) => !graph.initializers.has(name)).map((n) => [n, kept]) : [];
+  }));
+}
 
-  const torchScript = model.producer === "pytorch" && !isFromDynamo(graph) &&
-    nodes.some(({ name }) => !name.startsWith("node_"));
-  const guess = guesser(graph, !torchScript);
-  const unsure: Record<"trained" | "fixed", string[]> = { trained: [], fixed: [] };
-  const listed = listedIn(model, candidates);
-  const chosen = candidates.filter((name) => {
-    const known = listed?.includes(name) ?? unmerged.parameters.get(name);
-    if (known !== undefined) return known;
-    const { trained, sure } = guess(name);
-    if (!sure) unsure[trained ? "trained" : "fixed"].push(name);
-    return trained;
-  });
+/** Which of the `judged` initializers are trained. `namesOf` gives all names of one. */
+function chooseTrained(
+  judged: Map<string, Guess>,
+  namesOf: (name: string) => string[],
+  wanted: { listed?: string[]; record?: ModuleRecord; freeze: string[] },
+): Choice & { choosable: string[] } {
+  const { listed, record, freeze } = wanted;
+  const all = [...judged.keys()];
+  const parameters = all.filter((name) => listed?.includes(name) || judged.get(name)!.trained);
+  const unsure = listed ? [] : all.filter((name) => !judged.get(name)!.sure);
+  const adapters = listed || record ? undefined : adapterGuess(parameters, namesOf);
+  const requiresGradient = (name: string) =>
+    !record || namesOf(name).some((it) => record.parameters.includes(it));
+  const byFile = listed ?? adapters?.trained ?? parameters.filter(requiresGradient);
 
-  const notes = Object.entries(unsure).filter(([, names]) => names.length > 0).map(([how, names]) =>
-    `the file does not tell parameters from buffers, and these are ${how} as a guess: ` +
-    `${listNames(names)}. docs/onnx.md shows how to choose`
+  const frozen = (name: string) => isFrozenBy(freeze, namesOf(name));
+  const choosable = all.filter((name) => parameters.includes(name) || unsure.includes(name));
+  const chosen = choosable.filter((name) => !(frozen(name) ?? !byFile.includes(name)));
+  const isOpen = (name: string) => frozen(name) === undefined;
+  const guesses = Map.groupBy(unsure.filter(isOpen), (name) => chosen.includes(name));
+  const notes = [...guesses].map(([trained, names]) =>
+    "the file does not tell parameters from buffers, and these are " +
+    `${trained ? "trained" : "fixed"} as a guess: ${listNames(names)}. ` +
+    "docs/onnx.md shows how to choose"
   );
-  if (nodes.some((n) => absorbedBatchNorm(n) || (n.op === "Conv" && isFolded(n.inputs[1])))) {
-    notes.push(
-      "the exporter folded batch norm into the layer before it, so that layer trains without it. " +
-        "To keep it, export with optimize=False (or, with dynamo=False, do_constant_folding=False)",
-    );
+  if (adapters?.guessed.some(isOpen)) notes.push(adapters.note);
+  return { chosen, byFile: byFile.filter((name) => judged.has(name)), choosable, notes };
+}
+
+/** `output` is the value that the loss is taken on, and `freeze` holds the setting's patterns. */
+export function assignRoles(model: OnnxModel, output: string, freeze: string[]): Roles {
+  const restored = restore(model);
+  const { records, record, sources } = restored;
+  const pruned = prune(restored.graph);
+  const running = new Set(pruned.nodes.flatMap((node) => statisticsOf(pruned, node)));
+  const reached = upstream(pruned.nodes, [output], operandsOf);
+  const reachable = [...pruned.initializers]
+    .filter(([name, tensor]) => isFloat(tensor) && reached.has(name) && !running.has(name))
+    .map(([name]) => name);
+  const listed = listedIn(model, KEYS.trained, reachable, "tensor that a gradient reaches");
+  const kept = listedIn(model, KEYS.statistics, [...running], "running statistic of a batch norm");
+  const judge = parameterJudge(model, { ...restored, graph: pruned });
+  const judged = new Map(reachable.map((name) => [name, judge(name)]));
+
+  const graph = retie(pruned, listed ?? reachable.filter((name) => judged.get(name)!.trained));
+  for (const name of reachable) if (!graph.initializers.has(name)) judged.delete(name);
+  const tied = tiedNames(restored, graph);
+  const aliases = Map.groupBy(Object.keys(tied), (alias) => tied[alias]);
+  const namesOf = (name: string) => [name, ...sources.get(name) ?? [], ...aliases.get(name) ?? []];
+
+  const trained = chooseTrained(judged, namesOf, { listed, record, freeze });
+  const modes = new LayerModes(graph, record);
+  const statistics = modes.chooseStatistics(kept, freeze);
+  vetPatterns(freeze, [...trained.choosable, ...running].flatMap(namesOf));
+  if (trained.chosen.length === 0 && trained.byFile.length > 0) {
+    throw new InputError("freeze leaves none of its weights to train");
   }
-  const tied = retie(graph, chosen);
+
+  const needsNoNote = (name: string) =>
+    Object.hasOwn(tied, name) || record !== undefined || isFrozenBy(freeze, [name]) === true;
+  const folding = foldingNotes(records, { ...restored, graph }, trained.chosen, needsNoNote);
+  const federated = new Set([...trained.chosen, ...statistics.chosen]);
+  const recorded = record ? [...record.parameters, ...record.frozen, ...record.buffers] : [];
+  const ofModule = new Set([...trained.choosable, ...running, ...recorded]);
   return {
-    graph: tied,
-    trained: chosen.filter((name) => tied.initializers.has(name)),
-    statistics: floats.filter((name) => running.has(name)),
-    notes,
+    graph: modes.apply(statistics.chosen),
+    trained: trained.chosen,
+    statistics: statistics.chosen,
+    unfrozen: { trained: trained.byFile, statistics: statistics.byFile },
+    fixed: [...graph.initializers.keys()]
+      .filter((name) => (ofModule.has(name) || records?.isMember(name)) && !federated.has(name)),
+    tied,
+    sources,
+    notes: [...restored.notes, ...trained.notes, ...statistics.notes, ...folding],
   };
 }

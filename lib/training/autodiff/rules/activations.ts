@@ -48,6 +48,8 @@ export const ACTIVATIONS: Rules = {
     const [alpha, gamma] = [site.float("alpha", 1.67326324), site.float("gamma", 1.05070099)];
     return bySign(site, gamma, site.g.add(site.y, alpha * gamma));
   }),
+  ThresholdedRelu: pointwise(({ g, x, float }) => g.mask("Greater", x, float("alpha", 1))),
+  Shrink: pointwise(({ g, x, float }) => g.mask("Greater", g.op("Abs", [x]), float("lambd", 0.5))),
   // ReLU6 and Hardtanh pass nothing on at a bound, so neither does this.
   Clip: pointwise(({ g, inputs: [x, low, high] }) =>
     g.mul(g.mask("Greater", x, low || -Infinity), g.mask("Less", x, high || Infinity))
@@ -67,6 +69,11 @@ export const ACTIVATIONS: Rules = {
   Gelu: pointwise((site) =>
     site.node.attributes.approximate === "tanh" ? tanhGelu(site) : exactGelu(site)
   ),
+  Swish: pointwise(({ g, x, y, float }) => {
+    const alpha = float("alpha", 1);
+    const gate = g.op("Sigmoid", [g.mul(x, alpha)]);
+    return g.add(gate, g.mul(g.mul(y, alpha), g.sub(1, gate)));
+  }),
   Mish: pointwise(({ g, x }) => {
     const tanh = g.op("Tanh", [g.op("Softplus", [x])]);
     return g.add(tanh, g.mul(g.mul(x, g.op("Sigmoid", [x])), tanhSlope(g, tanh)));

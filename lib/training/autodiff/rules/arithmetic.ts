@@ -39,6 +39,11 @@ export const ARITHMETIC: Rules = {
     const log = g.op("Log", [g.add(base, g.mask("Equal", base, 0))]);
     return [g.mul(g.mul(dy, power), lowered), g.mul(g.mul(dy, y), log)];
   }),
+  // y = a − q · b, where q is a whole number.
+  Mod: broadcasting(({ g, inputs: [a, b], y, dy }) => [
+    dy,
+    g.mul(dy, g.op("Round", [g.div(g.sub(y, a), b)])),
+  ]),
   Max: extreme,
   Min: extreme,
   Where: broadcasting(({ g, inputs: [condition], dy }) => [
@@ -55,6 +60,15 @@ export const ARITHMETIC: Rules = {
   Log: ({ g, x, dy }) => [g.div(dy, x)],
   Sin: pointwise(({ g, x }) => g.op("Cos", [x])),
   Cos: pointwise(({ g, x }) => g.op("Neg", [g.op("Sin", [x])])),
+  Tan: pointwise(({ g, y }) => g.add(1, g.mul(y, y))),
+  Asin: ({ g, x, dy }) => [g.div(dy, g.op("Sqrt", [g.sub(1, g.mul(x, x))]))],
+  Acos: ({ g, x, dy }) => [g.div(g.op("Neg", [dy]), g.op("Sqrt", [g.sub(1, g.mul(x, x))]))],
+  Atan: ({ g, x, dy }) => [g.div(dy, g.add(1, g.mul(x, x)))],
+  Sinh: pointwise(({ g, x }) => g.op("Cosh", [x])),
+  Cosh: pointwise(({ g, x }) => g.op("Sinh", [x])),
+  Asinh: ({ g, x, dy }) => [g.div(dy, g.op("Sqrt", [g.add(g.mul(x, x), 1)]))],
+  Acosh: ({ g, x, dy }) => [g.div(dy, g.op("Sqrt", [g.sub(g.mul(x, x), 1)]))],
+  Atanh: ({ g, x, dy }) => [g.div(dy, g.sub(1, g.mul(x, x)))],
   Erf: pointwise(({ g, x }) =>
     g.mul(g.op("Exp", [g.op("Neg", [g.mul(x, x)])]), 2 / Math.sqrt(Math.PI))
   ),

@@ -37,17 +37,26 @@ function biasGradient({ g, y, dy, rank }: Site): string {
 
 const Conv: Rule = (site) => {
   const { g, node, inputs: [x, kernel], y, dy, lengths } = site;
-  const window = windowOf(node, lengths(x, 2), lengths(y, 2), lengths(kernel, 2));
+  const whole = windowOf(node, lengths(x, 2), lengths(y, 2), lengths(kernel, 2));
+  // What lies before the first stop is cut off the image, and has no gradient.
+  const unread = whole.before.map((length) => Math.max(-length, 0));
+  const padStart = (value: string, pads: number[]) =>
+    pads.some(Boolean) ? g.op("Pad", [value, [0, 0, ...pads, 0, 0, ...pads.map(() => 0)]]) : value;
+  const window = {
+    ...whole,
+    image: whole.image.map((length, i) => length - unread[i]),
+    before: whole.before.map((length, i) => length + unread[i]),
+  };
   const dx = g.op("ConvTranspose", [dy, kernel], {
     ...attributesOf(site, window),
     output_padding: window.after.map((length) => Math.max(-length, 0)),
   });
-  return [dx, kernelGradient(site, window, x, dy), biasGradient(site)];
+  const image = padStart(x, unread.map((length) => -length));
+  return [padStart(dx, unread), kernelGradient(site, window, image, dy), biasGradient(site)];
 };
 
 const ConvTranspose: Rule = (site) => {
-  const { g, node, inputs: [x, kernel], y, dy, lengths, refuse } = site;
-  if (node.attributes.output_shape) refuse("for the attribute output_shape");
+  const { g, node, inputs: [x, kernel], y, dy, lengths } = site;
   const window = windowOf(node, lengths(y, 2), lengths(x, 2), lengths(kernel, 2));
   const wide = g.op("Conv", [dy, kernel], attributesOf(site, window));
   const spatial = range(2, 2 + window.stops.length);

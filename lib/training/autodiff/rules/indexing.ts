@@ -4,6 +4,15 @@ import { TYPE_CODES } from "../../../formats/onnx/model.ts";
 import { fromFront, HINTS, range } from "../../graph.ts";
 import { invert, type Rule, type Rules, type Site, toFront } from "./rule.ts";
 
+/**
+ * `pads` for all axes, from those for `axes`. ONNX Runtime's optimizer fails on a `Pad` that lists
+ * its axes and follows a `Transpose`.
+ */
+export function padsOfAllAxes(pads: number[], axes: number[], rank: number): number[] {
+  const places = range(0, rank).map((axis) => axes.indexOf(axis));
+  return [0, axes.length].flatMap((side) => places.map((i) => i < 0 ? 0 : pads[side + i]));
+}
+
 /** The length of an axis of `x`, as a vector of one element. */
 function lengthOf({ g, x, shape }: Site, axis: number): string {
   const length = shape(x)[axis];
@@ -46,7 +55,7 @@ const Slice: Rule = (site) => {
     const [whole, part] = [shape(x)[axis], shape(y)[axis]];
     if (steps[i] === 1 && whole !== null && part !== null) {
       const start = Math.max(0, Math.min(fromFront(setting(1)![i], whole), whole));
-      return g.op("Pad", [gradient, [start, whole - start - part], "", [axis]]);
+      return g.op("Pad", [gradient, padsOfAllAxes([start, whole - start - part], [axis], rank(x))]);
     }
     const [start, end] = [1, 2].map((slot) =>
       g.op("Gather", [g.op("Cast", [inputs[slot]], { to: TYPE_CODES.int64 }), [i]])
@@ -61,7 +70,9 @@ const Pad: Rule = (site) => {
   const { mode = "constant" } = node.attributes;
   const axes = setting(3)?.map((axis) => fromFront(axis, rank(x))) ?? range(0, rank(x));
   const pads = setting(1)!;
-  if (mode === "constant") return [g.op("Pad", [dy, pads.map((pad) => -pad), "", axes])];
+  if (mode === "constant") {
+    return [g.op("Pad", [dy, padsOfAllAxes(pads.map((pad) => -pad), axes, rank(x))])];
+  }
   return [axes.reduce((gradient, axis, i) => {
     const ends = [pads[i], pads[i + axes.length]];
     if (ends[0] === 0 && ends[1] === 0) return gradient;

@@ -57,6 +57,13 @@ export const NORMALIZATION: Rules = {
     const { z, dx } = normalize(site, x, g.mul(dy, scale), range(axis(-1), rank(x)));
     return [dx, unbroadcast(g.mul(dy, z), scale), bias && unbroadcast(dy, bias)];
   },
+  LpNormalization: ({ g, x, y, dy, int, axis }) => {
+    const absolute = int("p", 2) === 1;
+    const norm = g.reduce(absolute ? "ReduceL1" : "ReduceL2", x, [axis(-1)]);
+    const along = g.reduce("ReduceSum", g.mul(dy, y), [axis(-1)]);
+    const across = g.sub(dy, g.mul(absolute ? g.op("Sign", [x]) : y, along));
+    return [g.div(across, g.add(norm, g.mask("Equal", norm, 0)))];
+  },
   RMSNormalization: (site) => {
     const { g, inputs: [x, scale], dy, rank, axis, unbroadcast } = site;
     const mean = (value: string) => g.reduce("ReduceMean", value, range(axis(-1), rank(x)));

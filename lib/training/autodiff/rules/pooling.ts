@@ -42,13 +42,21 @@ const Resize: Rule = (site) => {
   }
   const listed = intsOf(node, "axes")?.map((axis) => fromFront(axis, rank(x))) ?? range(0, rank(x));
   const scales = inputs[3] ? undefined : setting(2);
-  const changed = listed.filter((axis, i) =>
-    scales ? scales[i] !== 1 : shape(x)[axis] !== shape(y)[axis]
-  );
+  const resized = (axis: number) => shape(x)[axis] !== shape(y)[axis];
+  // The runtime copies an input that keeps its shape, whatever the scales.
+  if (!listed.some(resized)) return [site.dy];
+  const changed = listed.filter((axis, i) => scales ? scales[i] !== 1 : resized(axis));
   return [separable(site, changed, (identity, axis) => {
     const [[from], [to]] = [lengths(x, axis, axis + 1), lengths(y, axis, axis + 1)];
-    const target = scales ? [tensor([1, scales[listed.indexOf(axis)]])] : ["", [from, to]];
-    return g.op("Resize", [g.reshape(identity, [from, from]), "", ...target], attributes);
+    const scale = scales?.[listed.indexOf(axis)];
+    if (scale === undefined || from !== to) {
+      const target = scale === undefined ? ["", [from, to]] : [tensor([1, scale])];
+      return g.op("Resize", [g.reshape(identity, [from, from]), "", ...target], attributes);
+    }
+    // Doubling a spare axis keeps the runtime from copying an axis that keeps its length.
+    const rows = g.reshape(identity, [from, 1, 1, from]);
+    const doubled = g.op("Resize", [rows, "", tensor([1, 1, 2, scale])], attributes);
+    return g.op("Gather", [doubled, [0]], { axis: 2 });
   })];
 };
 

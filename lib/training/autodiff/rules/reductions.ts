@@ -53,6 +53,16 @@ export const REDUCTIONS: Rules = {
     g.mul(x, g.div(dy, g.add(y, g.mask("Equal", y, 0))))
   ),
   ReduceSumSquare: reduction(({ g, x }, { dy }) => g.mul(x, g.mul(dy, 2))),
+  // Each element gets the product of the others, which a zero must not turn into 0 / 0.
+  ReduceProd: reduction(({ g, x }, { axes, dy }) => {
+    const zeros = g.mask("Equal", x, 0);
+    const factors = g.add(x, zeros);
+    const noOtherZero = g.mask("Equal", g.reduce("ReduceSum", zeros, axes), zeros);
+    return g.mul(g.div(g.mul(dy, g.reduce("ReduceProd", factors, axes)), factors), noOtherZero);
+  }),
+  ReduceLogSum: reduction(({ g, x, shapeOf }, { y, dy }) =>
+    g.op("Expand", [g.div(dy, g.op("Exp", [y])), shapeOf(x)])
+  ),
   ReduceLogSumExp: reduction(({ g, x }, { y, dy }) => g.mul(g.op("Exp", [g.sub(x, y)]), dy)),
   CumSum: ({ g, inputs: [, axis], dy, int }) => [
     g.op("CumSum", [dy, axis], { exclusive: int("exclusive", 0), reverse: 1 - int("reverse", 0) }),

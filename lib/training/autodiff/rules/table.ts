@@ -1,5 +1,5 @@
 import { type Node, TYPE_CODES } from "../../../formats/onnx/model.ts";
-import { dataInputsOf, intOf, NOISE_OPS } from "../../graph.ts";
+import { dataInputsOf, HINTS, intOf, intsOf, NOISE_OPS } from "../../graph.ts";
 import { ACTIVATIONS } from "./activations.ts";
 import { ARITHMETIC } from "./arithmetic.ts";
 import { CONVOLUTION } from "./convolution.ts";
@@ -8,6 +8,7 @@ import { LAYOUT } from "./layout.ts";
 import { LINEAR } from "./linear.ts";
 import { NORMALIZATION } from "./normalization.ts";
 import { POOLING } from "./pooling.ts";
+import { RECURRENT } from "./recurrent.ts";
 import { REDUCTIONS } from "./reductions.ts";
 import type { Rule } from "./rule.ts";
 
@@ -21,6 +22,7 @@ export const RULES: ReadonlyMap<string, Rule> = new Map(Object.entries({
   ...LINEAR,
   ...NORMALIZATION,
   ...POOLING,
+  ...RECURRENT,
   ...REDUCTIONS,
 }));
 
@@ -36,7 +38,11 @@ const NO_GRADIENT = new Set([
 const ONE_OPERAND = /^(Clip|Dropout|Expand|Gather.*|Pad|Reshape|Resize|Slice|Tile|Reduce.*)$/;
 
 /** The inputs of a node through which a gradient can flow. */
-export function operandsOf(node: Node): string[] {
+export function operandsOf(source: Node): string[] {
+  const detached = intsOf(source, HINTS.detachedInputs);
+  const node = detached
+    ? { ...source, inputs: source.inputs.map((name, slot) => detached.includes(slot) ? "" : name) }
+    : source;
   const { float16, float32, float64 } = TYPE_CODES;
   if (NO_GRADIENT.has(node.op)) return [];
   if (node.op === "Cast" && ![float16, float32, float64].includes(intOf(node, "to", 0))) return [];

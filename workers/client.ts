@@ -1,4 +1,4 @@
-/** A Web Worker that runs clients. All it does itself is pass messages to and from a `ClientHost`. */
+/** A Web Worker that runs clients. It only passes messages to and from a `ClientHost`. */
 import { explain, InputError } from "../lib/core/errors.ts";
 import { nextTurn, trapEscapes } from "../lib/core/guard.ts";
 import { redirectConsole } from "../lib/core/log.ts";

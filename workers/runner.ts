@@ -23,7 +23,7 @@ let leaving = false;
 async function leave(blameless: boolean, status = 0): Promise<void> {
   if (leaving) return;
   leaving = true;
-  // The worker may not be there to do it.
+  // Exit by ourselves after a while, in case the worker is gone and cannot kill this process.
   setTimeout(() => Deno.exit(status), KILLING_MS);
   const it = await runner;
   if (it) {

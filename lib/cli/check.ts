@@ -19,7 +19,7 @@ async function check(job: string, options: SimulateOptions): Promise<void> {
     },
   }).catch((error) => {
     if (!(error instanceof InputError)) throw error;
-    // A warning that came before the error may be the reason for it.
+    // Show the warnings too, since one of them may explain the error.
     const lines = [error.message, ...warnings.map((warning) => `(warning) ${warning}`)];
     throw new InputError(`${job} cannot run as it is.\n${lines.join("\n")}`, { cause: error });
   });

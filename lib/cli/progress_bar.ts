@@ -62,7 +62,7 @@ export class ProgressBar {
       ...modelMetrics(metrics).slice(0, 1),
       ...this.#timeLeft(),
     ].join("  ");
-    // A line that wraps cannot be redrawn.
+    // Keep the bar within one line, since a line that wraps cannot be redrawn.
     const cells = Math.max(0, Math.min(BAR_CELLS, columns - text.length - 2));
     const filled = Math.round(cells * fractionOf(this.#progress));
     const bar = paint("green", "█".repeat(filled)) + paint("dim", "░".repeat(cells - filled));

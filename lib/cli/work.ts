@@ -23,7 +23,7 @@ export async function work({ nats, cache, cacheSize = 4, ...flags }: WorkOptions
     LEVELS.INFO,
     (level, message) => write(level === "INFO" ? Deno.stdout : Deno.stderr, `${plain(message)}\n`),
   );
-  // With no end to the clients, none is resident.
+  // A worker serves any number of clients, so none of them stays in memory between tasks.
   const { slots } = await assignWorkers(Infinity, flags, log);
   const caches = Deno.env.get("XDG_CACHE_HOME") || join(homedir(), ".cache");
   await runWorker({

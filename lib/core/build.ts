@@ -25,7 +25,7 @@ function isPlain(value: unknown): value is Record<string, unknown> {
     Object.getPrototypeOf(value) === Object.prototype;
 }
 
-/** Every part in `value`, nested ones before their parents. */
+/** Every part in `value`. A nested part comes before the part that contains it. */
 export function partsIn(value: unknown, found: Set<Part> = new Set()): Set<Part> {
   if (isPart(value)) return partsIn(value.args, found).add(value);
   if (Array.isArray(value) || isPlain(value)) {
@@ -44,7 +44,10 @@ function requireMethods(part: Part, has: (method: string) => boolean): void {
   }
 }
 
-/** Whether instances may have the method. One written as a field is not on the prototype. */
+/**
+ * Whether instances may have the method. A method that is written as a field is not on the
+ * prototype, so the class's source is searched too.
+ */
 function mayHave(type: Class, method: string): boolean {
   for (let c = type; c !== Function.prototype; c = Object.getPrototypeOf(c)) {
     if (method in c.prototype || String(c).includes(method)) return true;

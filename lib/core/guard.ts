@@ -8,8 +8,8 @@ export class Overtime extends Error {}
 export type Limiter = <T>(call: () => T) => T;
 
 /**
- * A limiter that really stops a busy loop, which `Worker.terminate` cannot. It costs a thread's
- * start for each call, and does not reach code that runs after the call's first `await`.
+ * A limiter that really stops a busy loop, which `Worker.terminate` cannot. Each call costs as much
+ * as starting a thread. It cannot stop code that runs after the call's first `await`.
  */
 export async function createLimiter(seconds: number): Promise<Limiter> {
   const { Script } = await import("node:vm");
@@ -81,7 +81,7 @@ export function trapEscapes(report: Report): Disposable {
   };
 }
 
-/** Lets the event loop turn once, so that signals, messages and rejections are seen. */
+/** Lets the event loop run once, so that signals, messages and rejections are handled. */
 export function nextTurn(): Promise<void> {
   return new Promise((resolve) => setImmediate(resolve));
 }

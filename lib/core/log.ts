@@ -1,7 +1,7 @@
 import process from "node:process";
 import type { Log } from "./task.ts";
 
-/** Python's numbers for the levels, which `-l` also takes. */
+/** The levels have the same numbers as in Python, and `-l` takes those numbers too. */
 export const LEVELS = { DEBUG: 10, INFO: 20, WARNING: 30, ERROR: 40 } as const;
 
 /** One message of a site's log. */

@@ -11,8 +11,8 @@ export type Kind =
   | "component";
 
 /**
- * A validated part for a component, as plain data that can travel to a worker.
- * Parts and references anywhere in `args` are built first.
+ * The validated description of a component, as plain data that can be sent to a worker. Parts and
+ * references anywhere in `args` are built first.
  */
 export interface Part {
   $part: true;

@@ -136,7 +136,16 @@ export function fromNumbers(
   return tensor;
 }
 
-/** A tensor from nested lists of numbers, such as `[[1, 2], [3, 4]]`, or from one number. */
+/**
+ * A tensor from nested lists of numbers, or from one number.
+ *
+ * @example
+ * ```ts
+ * tensor([[1, 2, 3], [4, 5, 6]], "int32").shape; // [2, 3]
+ * ```
+ *
+ * @throws {TypeError} if the lists hold anything but numbers, or differ in length.
+ */
 export function tensor(values: number | readonly unknown[], dtype: DType = "float32"): Tensor {
   const shape: number[] = [];
   for (let level: unknown = values; Array.isArray(level); level = level[0]) {

@@ -80,7 +80,10 @@ export class JobCache {
       version === versionOf(new Map(paths.map((path) => [path, Deno.readFileSync(full(path))])));
   }
 
-  /** Unlike `writeAtomic`, this bears a second writer. The draft lies outside any job's folder. */
+  /**
+   * Unlike `writeAtomic`, this is safe when two processes write the same file. Its temporary file
+   * lies outside any job's folder.
+   */
   #put(path: string, bytes: Uint8Array): void {
     Deno.mkdirSync(dirname(path), { recursive: true });
     const draft = Deno.makeTempFileSync({ dir: this.#root, suffix: ".partial" });

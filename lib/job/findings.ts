@@ -110,7 +110,7 @@ export class Findings {
     return result.data;
   }
 
-  /** Warnings come along, since one may be the reason for a problem. */
+  /** The error includes the warnings, since one of them may explain a problem. */
   throwIfAny(): void {
     if (this.problems.size === 0) return;
     const warnings = [...this.warnings].map((warning) => `(warning) ${warning}`);

@@ -126,7 +126,8 @@ class SiteReader {
   }
 
   #readComponents(): void {
-    // A component's problems count only if no other takes it over, which is known at the end.
+    // Another component may claim this one, and its problems then do not count. That is known only
+    // when all have been read, so each has its own findings.
     const read = this.list("components", COMPONENTS).map(([spec, place]) => {
       const findings = new Findings();
       return {

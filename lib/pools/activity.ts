@@ -1,4 +1,7 @@
-/** What a thread is doing, in memory that the main thread can read even while that one is stuck. */
+/**
+ * Records which client and component a thread is running. It uses shared memory, so that the main
+ * thread can read it even while that thread is stuck.
+ */
 import { partsIn } from "../core/build.ts";
 import { lastDebugged } from "../core/debugging.ts";
 import { RunError } from "../core/errors.ts";
@@ -57,7 +60,7 @@ export class Activity {
     let timer: ReturnType<typeof setTimeout> | undefined;
     const check = (): void => {
       const since = Math.max(began, this.cells[SINCE]);
-      // Starting a thread and fetching packages is not the user's code, so imports get longer.
+      // Imports get at least 10 s, since they include starting the thread and downloading packages.
       const seconds = batch ? taskTimeout : Math.max(taskTimeout, 10);
       const counted = Math.max(since, performance.timeOrigin + lastDebugged());
       const left = counted + seconds * 1000 - (performance.timeOrigin + performance.now());

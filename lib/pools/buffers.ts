@@ -3,7 +3,7 @@ import { ARRAY_CLASSES, bytesOf, cloneTensor, type Tensor, type Weights } from "
 /** From this size on, fresh memory costs far more than a copy into memory that was used before. */
 const LARGE = 128 * 1024;
 
-/** The buffer of a tensor that is worth reusing, and has it to itself. */
+/** The tensor's buffer, if it is large enough to be worth reusing and no other tensor shares it. */
 export function largeBuffer({ data }: Tensor): ArrayBuffer | undefined {
   if (data.byteLength < LARGE) return undefined;
   const { buffer, byteLength } = data;
@@ -35,7 +35,9 @@ export class SpareBuffers {
     return this.#bySize.get(bytes)!.pop();
   }
 
-  /** As many buffers as are at hand for `copies` copies of `weights`. */
+  /**
+   * Takes the spare buffers that `copies` copies of `weights` could use, as far as there are any.
+   */
   takeFor(weights: Weights, copies: number): ArrayBuffer[] {
     const taken: ArrayBuffer[] = [];
     for (const { data } of Object.values(weights)) {

@@ -18,7 +18,7 @@ export interface Thread extends ThreadServices {
   classes: Classes;
   spares: SpareBuffers;
   limit: Limiter;
-  /** Notes whose code is about to run, in case it never returns. */
+  /** Records which component is about to run, so that a timeout can name it. */
   enter(part: Part): void;
 }
 
@@ -68,7 +68,10 @@ export class Client {
     }
   }
 
-  /** `key` names the random stream. Starting has none, so a client starts the same each time. */
+  /**
+   * `key` names the random stream. The events that start a client use an empty key, so that it
+   * starts the same way each time.
+   */
   async fire(key: string, ...events: ClientEvent[]): Promise<void> {
     for (const event of events) {
       this.ctx.useStream(key, event);

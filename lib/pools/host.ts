@@ -1,4 +1,4 @@
-/** Runs batches in the thread it is made in. Every pool ends up here. */
+/** Runs batches of tasks in the thread that has made it. Every kind of pool uses this class. */
 import { type Classes, loadClasses, partsIn } from "../core/build.ts";
 import { explain, RunError } from "../core/errors.ts";
 import { createLimiter, type Limiter, nextTurn, Overtime } from "../core/guard.ts";
@@ -20,7 +20,10 @@ export class ClientHost implements Thread {
   readonly signal: AbortSignal = this.#abort.signal;
   readonly #activity: Activity;
   readonly #residents = new Map<string, Client>();
-  /** For each app, whether all of its components are Covey's, which keep no task. */
+  /**
+   * For each app, whether all of its components are built in. Those keep no reference to a task's
+   * tensors.
+   */
   readonly #builtin: boolean[];
   #device?: Promise<GPUDevice | null>;
   /** Whether an executor has called `ctx.gpu()`, or the user has been told that none did. */
@@ -86,7 +89,8 @@ export class ClientHost implements Thread {
       if (batch.encodedTask?.name === "train" && result.update && result.update.steps !== 0) {
         this.#checkGpuUse(clientTask);
       }
-      // A rejection is noticed only when the event loop turns, and must be attributed to the right client.
+      // Let the event loop run once, so that an unhandled rejection is reported for this client and
+      // not for the next.
       if (!this.#builtin[clientTask.app]) await nextTurn();
       result.ms = -now + (now = performance.now());
     }

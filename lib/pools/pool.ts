@@ -1,4 +1,7 @@
-/** The seam between the server and wherever clients run. Everything here is plain data. */
+/**
+ * The interface between the server and the threads or machines that run clients. All that crosses
+ * it is plain data.
+ */
 import type { LogEntry } from "../core/log.ts";
 import type { ClientPlan } from "../core/site_plan.ts";
 import type { PlainData, Update } from "../core/task.ts";
@@ -14,7 +17,7 @@ export interface Setup {
   logLevel: number;
   /** Real seconds that one client's task may take; 0 for no limit. */
   taskTimeout: number;
-  /** Whether to pay for stopping a busy loop, rather than only reporting it. */
+  /** Whether a busy loop is stopped, and not only reported. Stopping makes every call slower. */
   stopsBusyLoops: boolean;
 }
 

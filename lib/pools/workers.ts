@@ -37,7 +37,8 @@ export class WorkerPool implements Pool {
 
   async start(): Promise<void> {
     await Promise.all(this.#workers.map((worker) => worker.ready));
-    // An adapter is chosen through the environment, which all threads share: so one at a time.
+    // An adapter is chosen through environment variables, which all threads share, so the workers
+    // open theirs one at a time.
     for (const worker of this.#workers) {
       if (worker.slot.adapter !== undefined) await worker.ask({ type: "open-gpu" });
     }
@@ -65,7 +66,10 @@ export class WorkerPool implements Pool {
     );
   }
 
-  /** A worker takes one batch at a time, or two of quick tasks, so as never to wait for a message. */
+  /**
+   * Gives queued batches to idle workers. A worker gets a second batch of quick tasks early, so
+   * that it need not wait for the next message.
+   */
   #feed(home: number): void {
     const queue = this.#queues[home];
     const workers = this.#queues.length === 1 ? this.#workers : [this.#workers[home]];

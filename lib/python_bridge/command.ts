@@ -7,7 +7,10 @@ import { readInput, statOf } from "../formats/files.ts";
 /** A program and its arguments. `null` as the program is the user's Python. */
 export type Command = [program: string | null, ...args: string[]];
 
-/** Beyond these, a folder holds data rather than code. */
+/**
+ * The search for a script stops at these limits, since a larger tree is likely to hold data and not
+ * code.
+ */
 const MAX_FOLDERS = 2000;
 const MAX_DEPTH = 8;
 

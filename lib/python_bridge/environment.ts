@@ -3,7 +3,7 @@ export function clientEnvironment(
   clients: number,
   gpuIds: readonly number[],
 ): Record<string, string> {
-  // A sum's last bits follow the number of threads, so that number must not follow `-t`.
+  // The last bits of a sum depend on the number of threads, so that number must not depend on `-t`.
   const share = Math.max(1, Math.floor(navigator.hardwareConcurrency / clients));
   const threads = Deno.env.get("OMP_NUM_THREADS") ?? `${share}`;
   const gpus = { CUDA_VISIBLE_DEVICES: gpuIds.join(","), CUDA_DEVICE_ORDER: "PCI_BUS_ID" };

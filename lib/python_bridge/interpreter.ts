@@ -18,7 +18,10 @@ else:
 print("\\ncovey:" + lacks)
 `;
 
-/** The questions that came out well. A job may have an app for each of many sites. */
+/**
+ * The checks that have passed, so that a job with an app for each of many sites makes each check
+ * once.
+ */
 const passed = new Set<string>();
 
 function ask(python: string, args: string[]): string {

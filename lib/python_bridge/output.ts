@@ -6,7 +6,10 @@ const LAST_LINES = 10;
 const MAX_LINE_LENGTH = 2 ** 16;
 /** More lines than this at once are logged as one message, so that a flood stays cheap. */
 const MAX_MESSAGES = 50;
-/** The rest after each read. A process that floods its output then waits for the log. */
+/**
+ * A pause after each read. It slows down a process that floods its output, so that the log can keep
+ * up.
+ */
 const PAUSE_MS = 5;
 const TRACEBACK = /Traceback \(most recent call last\):$|^Fatal Python error:/;
 
@@ -37,7 +40,7 @@ export class Output {
     else for (const line of lines) this.log(line);
   }
 
-  /** What came so far has no bearing on a later failure. */
+  /** Drops the lines so far, so that they are not shown as the reason for a later failure. */
   forget(): void {
     this.#recent = [];
   }

@@ -23,7 +23,7 @@ export function withoutNvflare(files: Record<string, string>): Record<string, st
   return Object.fromEntries(Object.entries(files).filter(([name]) => !name.startsWith("nvflare/")));
 }
 
-/** For steps of tidying up that have nothing to do if another has got there first. */
+/** Runs a clean-up step, and ignores its error if the thing has been removed already. */
 export function ifStillThere(step: () => void): void {
   try {
     step();

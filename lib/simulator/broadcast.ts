@@ -86,7 +86,8 @@ export async function broadcast(
     await settle(reply, deadline);
   }
 
-  // With no deadline to wait for, a round ends at its last reply rather than never.
+  // If a client has dropped out and there is no deadline, the round ends with the last reply that
+  // does come.
   const end = Math.min(deadline, arrivals.at(-1) ?? 0);
   await ctx.sleep(end < Infinity ? end : arrivals.findLast(Number.isFinite) ?? 0);
   return attendance;

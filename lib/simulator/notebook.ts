@@ -67,7 +67,7 @@ class CellOutput {
     try {
       await this.display(data, this.#id, replace);
     } catch {
-      // The run matters more than its display.
+      // A display that cannot be updated must not stop the run.
     }
   }
 

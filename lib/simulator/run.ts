@@ -56,7 +56,7 @@ class Run {
   readonly #services: RunServices;
   readonly #options: SimulateOptions;
   readonly #began = performance.now();
-  /** Who the server's log is written in the name of. */
+  /** The component that the server's log names as the source of its next lines. */
   #source = "SimulatorRunner";
 
   constructor(

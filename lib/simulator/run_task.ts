@@ -43,6 +43,14 @@ function copy(data: PlainData, name: string): PlainData {
  * Runs one task as a client that is swapped in for it would: START_RUN and SWAP_IN come before it,
  * and SWAP_OUT after. The task is `train` in round 0, unless `trial` says otherwise.
  * `ctx.random()` gives the numbers that it gives in that round of a job's first workflow.
+ *
+ * @example
+ * ```ts
+ * const executor: Executor = { execute: (task) => ({ weights: task.weights, steps: 5 }) };
+ * const { steps } = await runTask(executor, { weights: { w: tensor([1, 2]) } });
+ * ```
+ *
+ * @throws whatever the executor throws, and a `RunError` if its result is invalid.
  */
 export async function runTask(executor: Executor, trial: TaskTrial = {}): Promise<TaskOutcome> {
   const { name = "train", round = 0, numRounds = round + 1, weights = {}, meta = {} } = trial;

@@ -2,14 +2,22 @@
 import { settlesWithin } from "../core/guard.ts";
 import type { EncodedResult, Pool, TaskBatch } from "../pools/pool.ts";
 
-/** A batch should last about this long: long beside a message, short beside a round. */
+/**
+ * A batch should take about this long. That is much longer than sending it takes, and much shorter
+ * than a round.
+ */
 const BATCH_MS = 5;
 const MAX_BATCH_TASKS = 1024;
 const MAX_BATCH_BYTES = 4 * 2 ** 20;
-/** Updates that may wait behind a slow client. One for each worker may wait whatever its size. */
+/**
+ * The most bytes of updates that may wait for an earlier, slower client. One update for each worker
+ * may always wait, however large it is.
+ */
 const WINDOW_BYTES = 32 * 2 ** 20;
 const WINDOW_BATCHES_PER_WORKER = 16;
-/** How often a long wait is broken off, to use workers that have joined a cluster meanwhile. */
+/**
+ * During a long wait, the scheduler checks this often whether more workers have joined the cluster.
+ */
 const RETHINK_MS = 250;
 
 /** A batch, and what to do with its results once all earlier ones have been dealt with. */

@@ -76,6 +76,12 @@ function inNotebook(): boolean {
  * shows its progress and then its curves as the cell's output. A `job.py` runs to its end, and the
  * result is that of its last run.
  *
+ * @example
+ * ```ts
+ * const { metrics } = await simulate({ job: "digits", nClients: 10, set: { algorithm: "fedprox" } });
+ * console.log(metrics.findLast(({ name }) => name === "test_accuracy")?.value);
+ * ```
+ *
  * @throws {InputError} if the options or the job are invalid. Nothing has then been written.
  * @throws {RunError} if the run fails. The workspace then has the logs and `result.json`.
  */

@@ -130,7 +130,7 @@ export async function stage(options: SimulateOptions, services: RunServices): Pr
     assignment.slots = plan.clients.map((_, i) => assignment.slots[i % assignment.slots.length]);
   }
   if (services.checksOnly && !options.gpu) assignment.slots.length = 1;
-  // A task may rest at a breakpoint for as long as it likes.
+  // Inline clients have no time limit by default, since they may be stopped at a breakpoint.
   const taskTimeout = options.taskTimeout ?? (inline ? 0 : DEFAULT_TASK_TIMEOUT);
   const stopsBusyLoops = !!options.taskTimeout;
   const setup: Setup = {

@@ -2,7 +2,7 @@ import { followDebuggers, lastDebugged } from "../core/debugging.ts";
 import { explain, RunError } from "../core/errors.ts";
 import { trapEscapes } from "../core/guard.ts";
 
-/** The one place where a run is stopped: by the caller, by a failure elsewhere, or by a hang. */
+/** Stops a run when the caller aborts it, when another thread fails, or when the server hangs. */
 export class Supervisor {
   readonly #controller = new AbortController();
   readonly signal: AbortSignal = this.#controller.signal;
@@ -36,7 +36,10 @@ export class Supervisor {
     return Promise.race([this.#stopped.promise, work]);
   }
 
-  /** For when users' code runs in this thread: what escapes it fails the run, not the process. */
+  /**
+   * Call this when users' code runs in this thread. Its unhandled errors then fail the run, and do
+   * not end the process.
+   */
   trapEscapes(): void {
     this.#cleanup.use(trapEscapes((what, cause) => {
       this.fail(new RunError(`${this.place()}: a component ${what}\n${explain(cause)}`, { cause }));
@@ -50,7 +53,8 @@ export class Supervisor {
     let [began, due] = [performance.now(), Infinity];
     const check = (): void => {
       const now = performance.now();
-      // A timer that is long overdue was held up by work in this thread, which is no waiting.
+      // If the timer fires much too late, this thread was busy and not waiting, so the limit starts
+      // again.
       if (now > due + 100) began = now;
       const left = Math.max(began, lastActive(), lastDebugged()) + seconds * 1000 - now;
       due = now + left;

@@ -41,7 +41,10 @@ export interface Snapshot {
 
 const MAGIC = new TextEncoder().encode("COVEYCKP");
 const FORMAT = 1;
-/** A checkpoint waits until the run has spent this many times its cost, so it takes about 3 %. */
+/**
+ * The next checkpoint is saved once the run has gone on for this many times as long as saving
+ * takes. Checkpoints then cost about 3 % of a run.
+ */
 const SPACING = 30;
 /** Cautious guesses for the cost of the first checkpoint. */
 const [FIRST_MS, BYTES_PER_MS] = [1, 500_000];

@@ -90,7 +90,8 @@ export function fingerprint(
     [BACK_END, run.aggregate],
   ]);
   for (const { place, folder, values } of plan.configs) {
-    // Variables count where they are used. So more rounds may be asked for through one.
+    // A variable is compared where it is used, so a variable that sets the number of rounds may be
+    // raised too.
     const app = plan.apps.length > 1 ? `${basename(folder)}/` : "";
     for (const key of STRUCTURE) {
       if (!(key in values)) continue;

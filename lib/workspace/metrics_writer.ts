@@ -66,7 +66,7 @@ export class MetricsWriter {
     return file && pathOf(file);
   }
 
-  /** `weight` is a client's say in the mean that the console shows. */
+  /** `weight` is the client's weight in the mean that the console shows. */
   metric(metric: Metric, weight = 1): void {
     const { site, name, value } = metric;
     this.#metrics.add(JSON.stringify(metric));

@@ -14,7 +14,10 @@ export class StreamingMean implements WeightedMean {
   readonly #like: () => Weights;
   readonly #runningMeans: RunningMeans;
   #means = new Map<string, TensorMean>();
-  /** The tensors of the update in hand. Reused, so that adding allocates nothing. */
+  /**
+   * The tensors of the update that is being added. The list is reused, so that adding allocates
+   * nothing.
+   */
   readonly #proposed: TensorMean[] = [];
   #busy = false;
 

@@ -1,7 +1,10 @@
 import process from "node:process";
 import { InputError } from "../../core/errors.ts";
 
-/** The rest is left to the workers, the data and the system. */
+/**
+ * The share of the machine's memory that may be used. The rest is left to the workers, the data and
+ * the system.
+ */
 const SHARE = 0.75;
 
 let limit: number | undefined;

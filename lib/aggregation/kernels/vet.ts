@@ -9,7 +9,7 @@ import {
   type Weights,
 } from "../../core/tensor.ts";
 
-/** What a tensor of an update is held against. */
+/** The shape and type that a tensor of an update is checked against. */
 export type Form = Pick<Tensor, "dtype" | "shape">;
 
 function integerFrom(least: number | bigint, most: number | bigint) {

@@ -7,7 +7,10 @@ import { isInRange, PROPERTIES, type Property, PROPERTY_NAMES } from "./properti
 const SITE = "site";
 const COLUMNS = [SITE, ...PROPERTY_NAMES];
 
-/** Other columns are ignored, so one that only looks like ours must not pass for such a column. */
+/**
+ * Unknown columns are ignored, so a name that is close to a known one is refused as a likely
+ * misspelling.
+ */
 function refuseLookalikes(table: Table, clients: readonly string[]): void {
   const missing = PROPERTY_NAMES.filter((name) => table.find(name) === undefined);
   const sites = new Set(table.find(SITE) === undefined ? clients : []);

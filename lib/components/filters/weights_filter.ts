@@ -59,7 +59,10 @@ export abstract class WeightsFilter implements Filter {
     this.change({ weights, meta, steps: steps || 1, round, stream: `from ${site}` }, ctx);
   }
 
-  /** What is taken gets a new `meta`, since an executor may keep the one that it returned. */
+  /**
+   * A filtered update gets a copy of its `meta`, since an executor may keep the one that it
+   * returned.
+   */
   #takes(message: Task | Update, kind: WeightsKind): boolean {
     if (!this.kinds.includes(kind) || isEmpty(message.weights)) return false;
     message.meta = withHistory(message.meta, this.constructor.name);

@@ -27,7 +27,10 @@ export class FilePersistor implements Persistor {
 
   constructor(private readonly args: Args) {}
 
-  /** The checkpoint is read before the workspace is cleared, since it may be the last run's model. */
+  /**
+   * The checkpoint is read now, before the workspace is cleared, since it may be the last run's
+   * model.
+   */
   async prepare(): Promise<void> {
     if (this.args.checkpoint) this.#checkpoint = await readWeights(this.args.checkpoint);
   }

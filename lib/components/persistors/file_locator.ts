@@ -12,12 +12,18 @@ interface Args {
 
 /** Finds models for validation in files. */
 export class FileLocator {
-  /** The last run's models, which the workspace may be cleared of before they are needed. */
+  /**
+   * The last run's models. They are read early, since the workspace may be cleared before they are
+   * needed.
+   */
   readonly #rescued = new Map<string, Weights>();
 
   constructor(private readonly args: Args) {}
 
-  /** A file outside any run folder must be readable now. One inside may be yet to come. */
+  /**
+   * A file outside any run folder must be readable now. A file inside one may be written later in
+   * this run.
+   */
   async prepare(): Promise<void> {
     for (const [, path] of this.args.files) {
       if (!isAbsolute(path)) continue;

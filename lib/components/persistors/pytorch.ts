@@ -35,7 +35,7 @@ interface Args {
   bestPath?: string;
   /** Whether a file holds the state dict alone, rather than under the key `model`. */
   bare?: boolean;
-  /** Does the storing instead. */
+  /** Another persistor, which saves the model in place of this one. */
   store?: Persistor;
 }
 
@@ -49,7 +49,7 @@ export class PyTorchPersistor implements Persistor {
 
   constructor(private readonly args: Args) {}
 
-  /** The one time that the server runs Python. */
+  /** Builds the first model in Python. Saving models later needs no Python. */
   async prepare({ seed, log, signal: stop }: PrepareContext): Promise<void> {
     const { python, customDir, model, checkpoint, weightsOnly } = this.args;
     if (!model && !checkpoint) return;

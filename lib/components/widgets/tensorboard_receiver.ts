@@ -14,7 +14,10 @@ interface Args {
 interface Inbox {
   records: { site: string; bytes: Uint8Array }[];
   size: number;
-  /** They wait for the round's end: a script's scalar comes as a metric first, then as a notice. */
+  /**
+   * Metrics are written at the round's end. By then it is known which of them also came as
+   * analytics, with a step of their own.
+   */
   metrics: Metric[];
   /** `site/tag` for scalars that come with steps of their own, and so are not shown by round. */
   streamed: Set<string>;

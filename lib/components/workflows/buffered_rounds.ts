@@ -143,7 +143,10 @@ export class BufferedRounds implements ScheduledWorkflow {
     if (!stored) await persistor?.save(ctx.weights, ctx);
   }
 
-  /** A client that brings no update rests until the next round, so every round comes to an end. */
+  /**
+   * A client that brings no update is not drawn again until the next round. That makes sure that
+   * every round ends.
+   */
   async #fillBuffer(ctx: Engine): Promise<void> {
     const { timeout = Infinity } = this.args;
     const [concurrency, bufferSize] = [this.#concurrency, this.#bufferSize];
@@ -168,10 +171,12 @@ export class BufferedRounds implements ScheduledWorkflow {
         if (++buffered === bufferSize) break;
         timeline.release(pending.reply.site);
       }
-      // What ends at the same moment comes first, since it may complete a newer model.
+      // Tasks that end at this same moment are handled before new ones start, since they may
+      // complete a newer model.
       if (!timeline.endsBy(time)) timeline.fill(concurrency, random, start);
     }
-    // These were sent the model that is about to be replaced.
+    // Run the tasks that have been started now, since they were sent the model that is about to be
+    // replaced.
     await timeline.runStarted();
     if (buffered === 0) return;
     this.#seen.stale ||= staleness > 0;
@@ -197,7 +202,8 @@ export class BufferedRounds implements ScheduledWorkflow {
     const pending = { end: time + Math.min(reply.seconds, timeout), round: ctx.round, reply };
     this.#seen.cutOff ||= reply.seconds > timeout;
     if (reply.seconds === Infinity) {
-      // With no deadline to wait for, a dropout is noticed at once rather than never.
+      // Without a deadline, the server is taken to notice a dropout at once. It would otherwise
+      // wait for ever.
       return { ...pending, end: timeout < Infinity ? pending.end : earliestEnd, as: "dropped" };
     }
     if (reply.seconds > timeout) {

@@ -38,7 +38,10 @@ interface Args extends Pick<Broadcast, "targets" | "timeout" | "ignoreErrors"> {
   folder: string;
   /** Whether a model's file is deleted once the model has been validated. */
   cleanUp?: boolean;
-  /** Built with the workflow, only so that it hears the run's events. */
+  /**
+   * The workflow never calls this component. Naming it here gets it built, so that it receives the
+   * run's events.
+   */
   listener?: ServerListener;
 }
 
@@ -131,7 +134,8 @@ export class CrossSite implements Workflow {
       const file = `${fileName(`${site}_${owner}`)}.json`;
       writeAtomic(join(ctx.runDir, folder, "result_shareables", file), JSON.stringify(metrics));
       await ctx.fire("VALIDATION_RESULT_RECEIVED", result);
-      // These go to `metrics.jsonl`, where plain names would pass for the last round's.
+      // These go to `metrics.jsonl`. The owner's name is added, or they would be taken for the last
+      // round's metrics.
       update.metrics = Object.fromEntries(
         Object.entries(isServers ? metrics : {}).map(([key, value]) => [`${owner}/${key}`, value]),
       );

@@ -47,7 +47,8 @@ export class EarlyStopping {
   judge(ctx: ServerContext): { improved: boolean; stop: boolean } {
     const { metric, target, patience } = this.rule;
     const reported = this.#weight > 0;
-    // NVFlare's rounding, which decides a mean that lies on the target.
+    // Multiply by the reciprocal, as NVFlare does, so that a mean that is exactly on the target
+    // compares the same way.
     const value = this.#sum * (1 / this.#weight);
     this.#sum = this.#weight = 0;
     if (Number.isNaN(value)) {

@@ -6,7 +6,7 @@ import { errorAt, isRecord, MAX_DEPTH, type Place, TOO_DEEP } from "./value.ts";
 
 const MAX_VALUES = 500_000;
 const MAX_CHARACTERS = 16 * 2 ** 20;
-/** Keeps the call stack within bounds. */
+/** This limit on nesting keeps the call stack from overflowing. */
 const MAX_CHAIN = 200;
 
 /** A number written as a float, which Python puts into text as `1.0` and not `1`. */

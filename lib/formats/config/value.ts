@@ -2,7 +2,7 @@
 import { InputError } from "../../core/errors.ts";
 import { positionOf } from "../text.ts";
 
-/** Programs write JSON, at times with a whole model in it; people write the other formats. */
+/** JSON has a higher size limit, since programs write it and it may hold a whole model. */
 export const MAX_JSON_BYTES = 32 * 2 ** 20;
 export const MAX_CONFIG_BYTES = 2 ** 20;
 export const MAX_DEPTH = 100;

@@ -19,7 +19,10 @@ const FLOATS = [
   /^([-+]?\.(inf|Inf|INF)|\.(nan|NaN|NAN))$/,
 ];
 
-/** Text copied from a web page has these, and to YAML they are letters. */
+/**
+ * Text that is copied from a web page may have these special spaces, which YAML would treat as
+ * letters.
+ */
 const NO_BREAK_REMEDY = "Replace the no-break spaces (U+00A0) on this line with plain ones.";
 const REMEDIES: Partial<Record<yaml.ErrorCode, string>> = {
   TAB_AS_INDENT: "Indent with spaces.",

@@ -71,7 +71,18 @@ function trueNature(bytes: Uint8Array, path: string): string | undefined {
   }
 }
 
-/** The tensors in a `.npy` (as `NUMPY_KEY`), `.npz`, `.safetensors` or PyTorch file. */
+/**
+ * The tensors in a `.npz`, `.safetensors` or PyTorch file, or the one in a `.npy` file, which gets
+ * the name `numpy_key`.
+ *
+ * @example
+ * ```ts
+ * const weights = await readWeights("simulator_workspace/server/simulate_job/models/server.npz");
+ * for (const [name, { shape }] of Object.entries(weights)) console.log(name, shape);
+ * ```
+ *
+ * @throws {InputError} if the file is missing, damaged or of another format.
+ */
 export async function readWeights(path: string): Promise<Weights> {
   if (PICKLE_EXTENSIONS.includes(extname(path).toLowerCase())) {
     throw new InputError(`${path}: is ${PICKLE_REMEDY}`);

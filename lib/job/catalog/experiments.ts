@@ -21,7 +21,8 @@ function compression(methods: Record<string, Choice<Part>>): z.ZodType<Part | un
   return z.strictObject({ method: optionalChoice(methods) }).transform((a) => a.method);
 }
 
-// Bytes are counted between the two sides, so only the sender's filter can save any.
+// Traffic is measured between the server and the client, so compression saves bytes only in a
+// filter on the sending side.
 const COMPRESSION: Entry[] = [{
   paths: ["covey.Compression"],
   kinds: ["result filter"],

@@ -188,7 +188,10 @@ function launcherExecutor(format: Format, ...paths: string[]): Entry {
   };
 }
 
-/** A piece of NVFlare's plumbing, whose work Covey does without being asked. */
+/**
+ * Entries for NVFlare's components that carry tasks, metrics or logs. Covey does that work itself,
+ * so they do nothing.
+ */
 function transportComponent(reason: string, ...paths: string[]): Entry[] {
   return paths.map((path) => ({
     paths: [path],

@@ -145,7 +145,8 @@ export const NVFLARE_TRAINING: Entry[] = [{
       train_timeout: seconds(0),
       aggregator_id: needed(tools, "aggregator", "aggregator"),
       shareable_generator_id: needed(tools, "algorithm", "shareable_generator"),
-      // NVFlare 2.3's default. Later ones would leave that persistor unused and save nothing.
+      // This default is NVFlare 2.3's. Later releases would leave the persistor unused, and save no
+      // model.
       persistor_id: tools.reference("persistor").prefault(
         tools.has("persistor") ? "persistor" : "",
       ),

@@ -27,7 +27,9 @@ const FORMAT = z.enum(["numpy", "pytorch", "raw", "keras_layer_weights"]);
 export const LOCAL_ONLY =
   "a Python script runs only on the machine that has the job and its Python.";
 
-/** A path with the site's name in it is known only once the site is. */
+/**
+ * A path that contains `{SITE_NAME}` cannot be checked before the site is built, so it is accepted.
+ */
 function isScript(path: string): boolean {
   return path.includes(SITE_NAME) || !!statOf(path)?.isFile;
 }
@@ -85,7 +87,8 @@ export function sharedArguments(
 function requireRunnable(tools: Tools, command: Command, torch: boolean): void {
   const { python, customDir } = tools;
   const [program] = fillSecrets(command);
-  // Another program may choose a Python of its own, and what that has is not known.
+  // A command that does not start with Python may choose another interpreter, so its packages are
+  // not checked.
   if (program !== null) {
     return requirePython(python, [], program.includes(SITE_NAME) ? "" : program);
   }

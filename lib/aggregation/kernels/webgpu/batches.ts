@@ -26,7 +26,9 @@ interface Inbox {
 /** Packs pieces of updates into batches, each one upload and one dispatch, all for one page. */
 export class Batches {
   readonly #gpu: GuardedDevice;
-  /** Two, taken in turn, so that an upload need not wait for the dispatch before it. */
+  /**
+   * Two buffers are used alternately, so that an upload need not wait for the dispatch before it.
+   */
   readonly #inboxes: Inbox[];
   readonly #values = new Float32Array(BATCH_FLOATS);
   readonly #steps = new Uint32Array(BATCH_STEPS * STEP.size);

@@ -1,4 +1,4 @@
-/** The way into the WebGPU code, which is loaded only when a run uses it. */
+/** The entry point of the WebGPU code, which is loaded only when a run uses it. */
 import type { WeightedMean } from "../../../core/server.ts";
 import { tensor, type Weights } from "../../../core/tensor.ts";
 import { StreamingMean } from "../mean.ts";

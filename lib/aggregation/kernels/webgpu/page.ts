@@ -19,7 +19,7 @@ export class Page {
   readonly latestSteps: Float64Array;
   /** How many steps were ever sent for this page. */
   stepsSent = 0;
-  /** The tally, and then the means. */
+  /** The count of folded steps, and then the means. */
   readonly readBack: GPUBuffer;
   readonly #highs: GPUBuffer;
   readonly #tally: GPUBuffer;
@@ -43,7 +43,10 @@ export class Page {
     encoder.copyBufferToBuffer(this.#highs, 0, this.readBack, 4, this.#highs.size);
   }
 
-  /** The means, while `readBack` is mapped. The tally exposes work that was dropped in silence. */
+  /**
+   * The means, while `readBack` is mapped. The count shows whether the GPU has silently skipped any
+   * work.
+   */
   means(): Float32Array {
     const mapped = this.readBack.getMappedRange();
     if (new Uint32Array(mapped, 0, 1)[0] !== this.stepsSent % 2 ** 32) {

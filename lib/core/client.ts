@@ -1,4 +1,5 @@
 import type { Context, PlainData, Task, TaskResult } from "./task.ts";
+import type { Tensor, Weights } from "./tensor.ts";
 
 /** The moments in a client's life, under NVFlare's names. */
 export type ClientEvent =
@@ -9,6 +10,20 @@ export type ClientEvent =
   | "ABOUT_TO_END_RUN"
   | "END_RUN";
 
+/** A client's samples, in tensors that are its own. The first axis of each counts the samples. */
+export interface ClientData {
+  /** How many there are. It may be 0. */
+  count: number;
+  /** The model's first input. */
+  x: Tensor;
+  /** Class numbers, or targets. */
+  y: Tensor;
+  /** The model's other inputs, by name. */
+  extra: Weights;
+  /** The name of each class, where a sample has exactly one. */
+  classes?: string[];
+}
+
 /** What a client's components are given. */
 export interface ClientContext extends Context {
   /** The device of the client's GPU group, or `null` when the machine has no adapter. */
@@ -17,6 +32,8 @@ export interface ClientContext extends Context {
   readonly gpuIds: readonly number[];
   /** What a server component offered under `key` in `prepare`. Read it only. */
   shared<T = unknown>(key: string): T;
+  /** The client's share of the data that `covey.Training` has partitioned. Default: `train`. */
+  data(split?: "train" | "test"): Promise<ClientData>;
 }
 
 /** Any client component may follow the client's life. */
@@ -46,6 +63,8 @@ export interface ClientEngine extends ClientContext {
   readonly taskTimeout: number;
   /** Sends plain data to the server's `onNotice` listeners, along with the task's result. */
   notify(notice: PlainData): void;
+  /** As `shared`, but it does not count as a read, and gives `undefined` for nothing. */
+  peek<T>(key: string): T | undefined;
   /** Tells the server's `wasRead` that something has been read. */
   reportRead(name: string): void;
 }

@@ -1,10 +1,12 @@
 import { join } from "node:path";
 import { checkMetric, checkSeconds } from "../core/checks.ts";
-import { type ClientEngine, WITHOUT_DATA } from "../core/client.ts";
+import { type ClientData, type ClientEngine, WITHOUT_DATA } from "../core/client.ts";
+import { RunError } from "../core/errors.ts";
 import { createLog, type LogEntry } from "../core/log.ts";
 import { createRandom, type Random } from "../core/random.ts";
 import { suggest } from "../core/suggest.ts";
 import type { Log, PlainData } from "../core/task.ts";
+import type { FederatedData } from "../data/samples.ts";
 import { makeFolder, RUN_FOLDER } from "../formats/files.ts";
 import type { ClientTask, EncodedResult, Setup, WorkerSlot } from "./pool.ts";
 
@@ -77,13 +79,31 @@ export class SiteContext implements ClientEngine {
     throw new RangeError(`The server shares nothing as "${key}". ${suggest(key, shared.keys())}`);
   };
 
+  peek<T>(key: string): T | undefined {
+    return this.#thread.shared.get(key) as T | undefined;
+  }
+
+  readonly data = async (split = "train"): Promise<ClientData> => {
+    const training = this.peek<{ data: FederatedData }>("training");
+    if (!training) {
+      throw new RunError(
+        "The client has no share of any data. Make covey.Training the server's persistor.",
+      );
+    }
+    if (split === "train") this.reportRead("training");
+    const { clientData }: typeof import("../data/client_data.ts") = await import(
+      import.meta.resolve("../data/client_data.ts")
+    );
+    return clientData(training.data, this.index, split);
+  };
+
   /** Tells the server, once in a task, that something which it offers has been read. */
   readonly reportRead = (name: string): void => {
     if (!this.result.reads?.includes(name)) (this.result.reads ??= []).push(name);
   };
 
   get clientsWithoutData(): number[] | undefined {
-    return this.#thread.shared.get(WITHOUT_DATA) as number[] | undefined;
+    return this.peek(WITHOUT_DATA);
   }
 
   notify(notice: PlainData): void {

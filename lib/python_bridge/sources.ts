@@ -19,6 +19,7 @@ import torchModel from "../../python/_covey/torch_model.py" with { type: "text" 
 import values from "../../python/_covey/values.py" with { type: "text" };
 import written from "../../python/_covey/written.py" with { type: "text" };
 import wire from "../../python/_covey/wire.py" with { type: "text" };
+import coveyClient from "../../python/covey_client.py" with { type: "text" };
 import nvflarePackage from "../../python/nvflare/__init__.py" with { type: "text" };
 import analytix from "../../python/nvflare/apis/analytix.py" with { type: "text" };
 import dxo from "../../python/nvflare/apis/dxo.py" with { type: "text" };
@@ -60,6 +61,7 @@ export const SOURCES: Record<string, string> = {
   "_covey/values.py": values,
   "_covey/wire.py": wire,
   "_covey/written.py": written,
+  "covey_client.py": coveyClient,
   "nvflare/__init__.py": nvflarePackage,
   "nvflare/apis/analytix.py": analytix,
   "nvflare/apis/dxo.py": dxo,

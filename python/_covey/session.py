@@ -2,7 +2,7 @@
 
 The script says `ready`, and gets a `task`, `end` (the job is over) or `leave` (it is swapped out).
 It answers a task with one `result`, and may send `analytics`, a `notice` for the console or a
-`failure` at any time.
+`failure` at any time. Whenever it is not waiting for a task, it may ask for its `data`.
 """
 
 from __future__ import annotations
@@ -144,6 +144,15 @@ class Session:
 
     def shutdown(self) -> None:
         self._model, self._ending = None, "end"
+
+    def load_data(self, split: str) -> Any:
+        self._require_first_rank("load_data")
+        channel = self._connection()
+        channel.send({"type": "data", "split": split})
+        answer = channel.receive()
+        if "error" in answer:
+            raise RuntimeError(answer["error"])
+        return answer
 
     def system_info(self) -> dict[str, str]:
         return {key: self.config[key] for key in ("job_id", "site_name")}

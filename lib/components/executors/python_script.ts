@@ -54,6 +54,7 @@ type Message =
   | { type: "result" } & Result
   | { type: "analytics"; summary: Summary }
   | { type: "notice"; text: string }
+  | { type: "data"; split: "train" | "test" }
   | { type: "failure" } & Crash;
 
 /** Ample for Python to close its files and exit, on a busy machine too. */
@@ -150,7 +151,10 @@ export class PythonScript implements Executor {
       if (message.type === "ready") this.#alone = message.alone;
       if (message.type === "analytics") await record(message.summary, ctx);
       else if (message.type === "notice") ctx.log.warn(message.text);
-      else if (message.type !== "failure") return message;
+      else if (message.type === "data") {
+        const answer = await ctx.data(message.split).catch(({ message }) => ({ error: message }));
+        await script.send(answer, "data");
+      } else if (message.type !== "failure") return message;
       else {
         this.#crash = message;
         break;

@@ -105,6 +105,7 @@ export class PythonClientHost implements Executor {
         execute: ({ key, task }: { key: Key; task: Task }) => this.#runExecutor(key, task, ctx),
         metric: ({ name, value }: { name: string; value: number }) =>
           this.#metrics.push([name, value]),
+        data: ({ split }: { split: "train" | "test" }) => ctx.data(split),
         notice: (notice: PlainData) => this.#notices.push(notice),
       },
     });

@@ -6,6 +6,7 @@ import importlib
 import os
 import sys
 
+import covey_client  # noqa: F401 - its folder may leave the path below, and users' classes import it
 from _covey.host.calls import Calls
 
 

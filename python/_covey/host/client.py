@@ -18,6 +18,7 @@ from nvflare.fuel.utils import fobs
 from nvflare.private.fed.client.client_engine_executor_spec import TaskAssignment
 from nvflare.private.fed.client.client_runner import ClientRunner, ClientRunnerConfig, TaskRouter
 
+import covey_client
 from _covey import seeds
 from _covey.host import shareables
 from _covey.host.analytics import encode_event
@@ -35,6 +36,7 @@ _SUCCESSES = (ReturnCode.OK, ReturnCode.EARLY_TERMINATION)
 class Host(Site):
     def __init__(self, calls: Calls) -> None:
         super().__init__(calls)
+        covey_client._ask = lambda split: calls.call("data", split=split)
         self._tasks = 0
         # What executors have done for peers since the last poll, and what they are doing now.
         self._done_for_peers: list[dict[str, Any]] = []

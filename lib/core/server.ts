@@ -222,10 +222,27 @@ export interface TaskObserver {
   restored(ctx: Engine): void;
 }
 
+/** One client's task. */
+export interface OwnTask extends Task {
+  /** For training without a server: the update goes to that many clients, and nothing is downloaded. */
+  neighbors?: number;
+}
+
+/** An update, and the weights that its client was sent. */
+export interface SentAndReturned {
+  sent: Weights;
+  update: Update;
+}
+
+/** Changes updates in place, once all replies to a task are there and before anything sees them. */
+export interface ReplyRewriter {
+  rewrite(replies: SentAndReturned[], ctx: Engine): Promise<void>;
+}
+
 /** A task whose content may differ from client to client. */
 export interface OwnTasks {
   /** What replaces a client's copy of the task, before the server's filters. */
-  contentFor?(site: string): Partial<Task>;
+  contentFor?(site: string): Partial<OwnTask>;
 }
 
 /** The context that built-in server components are really given. Not promised to users. */
@@ -256,6 +273,8 @@ export interface Engine extends ServerContext {
     targets: readonly string[],
     onUpdate: (update: Update) => void | Promise<void>,
   ): Promise<void>;
+  /** Gives `rewriter` the replies to every task of a workflow from now on. */
+  rewriteReplies(rewriter: ReplyRewriter): void;
   /** Tells `observer` of every task from now on. */
   observeTasks(observer: TaskObserver): void;
   /** A mean on the run's aggregation back end. `like` gives the shapes and dtypes to expect. */

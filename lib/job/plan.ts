@@ -9,6 +9,7 @@ import { isBundled } from "./bundled.ts";
 import type { Lifetime } from "./check_classes.ts";
 import { connectHalves } from "./client_halves.ts";
 import { chooseClients, type ClientChoice } from "./clients.ts";
+import { collusionOf } from "./collusion.ts";
 import type { JobDefinition } from "./definition.ts";
 import { withDottedSettings } from "./dotted_settings.ts";
 import { Findings } from "./findings.ts";
@@ -152,6 +153,7 @@ export async function planJob(options: PlanOptions): Promise<Plan> {
   if (findings.problems.size === 0) checkTasks({ server, apps, appOf }, findings);
   findings.throwIfAny();
   connectHalves(server, apps);
+  server.parts.push(...collusionOf(apps));
 
   const bundled = folder !== undefined && await isBundled(resolve(folder));
   const usage = new Settings({ configs, set, bundled });

@@ -1,9 +1,9 @@
 /** Carries one task to its clients and back: the server's filters, the devices and the pool. */
 import { filteredTask, filteredUpdate } from "../core/checks.ts";
 import { RunError } from "../core/errors.ts";
-import type { DeviceModel, Reply } from "../core/server.ts";
+import type { DeviceModel, OwnTask, Reply, SentAndReturned } from "../core/server.ts";
 import type { Filter, PlainData, Task, Update } from "../core/task.ts";
-import { assertWeights, byteSize, cloneWeights } from "../core/tensor.ts";
+import { assertWeights, byteSize, cloneWeights, type Weights } from "../core/tensor.ts";
 import { decodePlain, encodeUnlessEmpty } from "../formats/plain.ts";
 import type { ClientTask, EncodedResult, EncodedTask, Pool } from "../pools/pool.ts";
 import type { ClientStates } from "./client_states.ts";
@@ -15,6 +15,8 @@ export interface Hooks {
   taskFilters: ((task: Task, site: string) => ReturnType<NonNullable<Filter["filterTask"]>>)[];
   resultFilters:
     ((update: Update, task: Task) => ReturnType<NonNullable<Filter["filterResult"]>>)[];
+  /** Changes the updates in place. They then all wait for it, and meet the filters afterwards. */
+  rewrite?(replies: SentAndReturned[]): Promise<void>;
   devices?: DeviceModel;
   /** Sees what a client recorded during its task, whether or not its update will count. */
   recordClientOutput(site: string, result: EncodedResult): void;
@@ -27,8 +29,27 @@ interface Target {
   device?: ReturnType<DeviceModel["turn"]>;
 }
 
+/** A task as it goes to some clients. */
+interface Outgoing {
+  encodedTask: EncodedTask;
+  bytesDown: number;
+  /** Present if it has been made or filtered for one client. */
+  own?: OwnTask;
+}
+
 function sizeOf({ bytes, weights, meta }: Task | Update): number {
   return (bytes ?? byteSize(weights)) + byteSize(meta);
+}
+
+/** Counts an update once for each neighbour, each of which sends one of the same size back. */
+function countAmongNeighbors(reply: Reply, neighbors: number, isCompressed: boolean): void {
+  if (isCompressed || reply.update?.bytes !== undefined) {
+    throw new RunError(
+      "Compression cannot be used when clients send to their neighbours, as in gossip: there is no " +
+        "download, and a neighbour lacks the model that a compressed change starts from.",
+    );
+  }
+  reply.bytesDown = reply.bytesUp *= neighbors;
 }
 
 function encodeTask({ name, round, numRounds, weights, meta }: Task): EncodedTask {
@@ -59,22 +80,30 @@ export class Dispatcher {
     const { clientStates } = this;
     const indices = clientStates.indicesOf(targets);
     assertWeights(task.weights, "The weights that the workflow sends");
-    const common = { encodedTask: encodeTask(task), bytesDown: sizeOf(task) };
+    const common: Outgoing = { encodedTask: encodeTask(task), bytesDown: sizeOf(task) };
 
-    const filtered = async (site: string): Promise<typeof common> => {
+    const held: { reply: Reply; sent: Weights }[] = [];
+    const deliver = async (reply: Reply): Promise<void> => {
+      for (const filter of reply.update ? hooks.resultFilters : []) {
+        reply.update = filteredUpdate(reply.update!, await filter(reply.update!, task));
+      }
+      await onReply(reply);
+    };
+
+    const filtered = async (site: string): Promise<Outgoing> => {
       const { meta } = common.encodedTask;
-      let own: Task = {
+      let own: OwnTask = {
         ...task,
         weights: cloneWeights(task.weights),
         meta: meta ? decodePlain<PlainData>(meta) : {},
       };
       for (const filter of hooks.taskFilters) own = filteredTask(own, await filter(own, site));
-      return { encodedTask: encodeTask(own), bytesDown: sizeOf(own) };
+      return { encodedTask: encodeTask(own), bytesDown: sizeOf(own), own };
     };
 
     const slice = async (from: number, most: number): Promise<Slice> => {
       const alone = hooks.taskFilters.length > 0;
-      const { encodedTask, bytesDown } = alone ? await filtered(targets[from]) : common;
+      const { encodedTask, bytesDown, own } = alone ? await filtered(targets[from]) : common;
       const chosen: Target[] = [];
       const clientTasks: ClientTask[] = [];
       for (const index of indices.subarray(from, from + (alone ? 1 : most))) {
@@ -87,16 +116,18 @@ export class Dispatcher {
         for (const { index, device } of chosen) {
           const site = clientStates.names[index];
           const reply: Reply = { site, index, task, seconds: Infinity, bytesDown, bytesUp: 0 };
-          if (!device?.dropped) {
-            const result = results[next++];
-            const update = this.#read(result, reply, hooks);
-            reply.seconds = result.seconds +
-              (device?.seconds(update?.work ?? update?.steps ?? 0, bytesDown, reply.bytesUp) ?? 0);
-            for (const filter of update ? hooks.resultFilters : []) {
-              reply.update = filteredUpdate(reply.update!, await filter(reply.update!, task));
-            }
+          const result = device?.dropped ? undefined : results[next++];
+          const update = result && this.#read(result, reply, hooks);
+          if (own?.neighbors !== undefined) {
+            countAmongNeighbors(reply, own.neighbors, own.bytes !== undefined);
           }
-          await onReply(reply);
+          if (result) {
+            const work = update?.work ?? update?.steps ?? 0;
+            reply.seconds = result.seconds +
+              (device?.seconds(work, reply.bytesDown, reply.bytesUp) ?? 0);
+          }
+          if (hooks.rewrite) held.push({ reply, sent: encodedTask.weights });
+          else await deliver(reply);
         }
         hooks.progressed();
       };
@@ -115,6 +146,10 @@ export class Dispatcher {
         slice,
         this.signal,
       );
+      await hooks.rewrite?.(
+        held.flatMap(({ reply: { update }, sent }) => update ? { update, sent } : []),
+      );
+      for (const { reply } of held) await deliver(reply);
     } finally {
       this.#active = false;
     }

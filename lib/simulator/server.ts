@@ -15,6 +15,7 @@ import type {
   Metric,
   OwnTasks,
   Reply,
+  ReplyRewriter,
   ServerContext,
   ServerEvent,
   ServerListener,
@@ -70,6 +71,7 @@ export class Server implements Engine {
   readonly #noticeListeners: ((site: string, notice: PlainData) => void)[] = [];
   readonly #observers: TaskObserver[] = [];
   readonly #devices?: DeviceModel;
+  #rewriter?: ReplyRewriter;
   #resume?: Snapshot;
   #workflow = { index: -1, id: "", loops: 0, numRounds: 0, done: 0 };
   /** Names the present phase of the run, the same way in every run of the job. */
@@ -177,6 +179,7 @@ export class Server implements Engine {
       resultFilters: filters(plan.resultFilters).map((it) => (update, task) =>
         it.filterResult(update, this, task)
       ),
+      rewrite: this.#rewriter && ((replies) => this.#rewriter!.rewrite(replies, this)),
       devices: this.#devices,
       recordClientOutput: this.recordClientOutput,
       progressed: () => this.#progress(false),
@@ -298,6 +301,10 @@ export class Server implements Engine {
 
   wasRead(name: string): boolean | undefined {
     return this.#reads.has(name) || (this.#ranTask ? false : undefined);
+  }
+
+  rewriteReplies(rewriter: ReplyRewriter): void {
+    this.#rewriter = rewriter;
   }
 
   observeTasks(observer: TaskObserver): void {

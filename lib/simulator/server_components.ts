@@ -12,6 +12,8 @@ const METHODS = [
   "run",
   "accept",
   "aggregate",
+  "combine",
+  "collude",
   "load",
   "save",
   "step",

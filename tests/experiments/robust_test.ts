@@ -48,7 +48,11 @@ Deno.test("the element rules agree with sorting", async () => {
     fc.double({ min: -9, max: 9, noNaN: true }),
   );
   const rows = fc.array(fc.tuple(value, value, value), { minLength: 1, maxLength: 40 });
-  const ctx = { weights: { w: zeros("float64", [3]) }, signal: new AbortController().signal };
+  const ctx = {
+    weights: { w: zeros("float64", [3]) },
+    signal: new AbortController().signal,
+    log: { warn() {} },
+  };
   const property = fc.asyncProperty(
     rows,
     fc.integer({ min: 1, max: 49 }),

@@ -1,4 +1,3 @@
-import { zerosLike } from "../arithmetic.ts";
 import { yieldToEventLoop } from "../kernels/blocks.ts";
 import { combination, distance } from "../kernels/vectors.ts";
 import type { Weights } from "../../core/tensor.ts";
@@ -11,9 +10,9 @@ import type { AggregationRule, RuleRound } from "./change_rule.ts";
 export class CenteredClipping implements AggregationRule {
   constructor(private readonly args: { radius: number; iterations: number }) {}
 
-  async combine({ changes, state, signal }: RuleRound): Promise<Weights> {
+  async combine({ changes, state, math, signal }: RuleRound): Promise<Weights> {
     const { radius, iterations } = this.args;
-    let v: Weights = state.center ?? zerosLike(changes[0], Object.keys(changes[0]));
+    let v: Weights = state.center ?? math.zerosLike(changes[0]);
     for (let i = 0; i < iterations; i++) {
       const shares = changes.map((it) => Math.min(1, radius / distance(it, v)) / changes.length);
       const rest = shares.reduce((rest, share) => rest - share, 1);

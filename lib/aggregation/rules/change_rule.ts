@@ -1,6 +1,7 @@
 /** Rules that are written as one function of a round's changes, as users' rules are. */
-import { applyChange, changeOf, zerosLike } from "../arithmetic.ts";
+import { applyChange, changeOf } from "../arithmetic.ts";
 import { only } from "../kernels/vectors.ts";
+import { math, type WeightsMath } from "../math.ts";
 import { trainableIn, type Trained } from "../trainable.ts";
 import type { Random } from "../../core/random.ts";
 import type { Engine } from "../../core/server.ts";
@@ -16,10 +17,14 @@ export interface RuleRound {
   changes: Weights[];
   /** Who sent each change. A bucket has its clients' names, joined by `+`. */
   sites: string[];
+  /** Counts from 0. */
+  round: number;
   /** The rule's memory, `{}` at first. It lasts across rounds and resumes. */
   state: PlainData;
   /** Uniform in [0, 1), from the seed and the round. */
   random: Random;
+  /** Arithmetic on whole models. */
+  math: WeightsMath;
   /** Aborted when the run stops. */
   signal: AbortSignal;
 }
@@ -55,7 +60,7 @@ export class ChangeRule extends RobustRule {
     // Before the first model, an update is its change from 0.
     const model = Object.keys(ctx.weights).length > 0
       ? only(ctx.weights, trained)
-      : zerosLike(form, trained);
+      : math.zerosLike(only(form, trained));
     const sites = candidates.map(({ site }) => site);
     const changes: Weights[] = [];
     // Each model is let go as its change is made, so that a round is not held twice.
@@ -65,6 +70,8 @@ export class ChangeRule extends RobustRule {
     const change = await this.args.rule.combine({
       changes,
       sites,
+      math,
+      round: ctx.round,
       state: (ctx.state.ruleStates ??= {})[this.title] ??= {},
       random: ctx.roundStream("rule"),
       signal: ctx.signal,

@@ -1,4 +1,3 @@
-import { zerosLike } from "../arithmetic.ts";
 import { yieldToEventLoop } from "../kernels/blocks.ts";
 import { combination, distance } from "../kernels/vectors.ts";
 import type { Weights } from "../../core/tensor.ts";
@@ -12,9 +11,9 @@ import type { AggregationRule, RuleRound } from "./change_rule.ts";
 export class GeometricMedian implements AggregationRule {
   constructor(private readonly args: { iterations: number; smoothing: number }) {}
 
-  async combine({ changes, signal }: RuleRound): Promise<Weights> {
+  async combine({ changes, math, signal }: RuleRound): Promise<Weights> {
     const { iterations, smoothing } = this.args;
-    let z = zerosLike(changes[0], Object.keys(changes[0]));
+    let z = math.zerosLike(changes[0]);
     for (let i = 0; i < iterations; i++) {
       const betas = changes.map((change) => 1 / Math.max(smoothing, distance(z, change)));
       const total = betas.reduce((sum, beta) => sum + beta);

@@ -19,7 +19,7 @@ import {
   ledgerIn,
   type PrivateRounds,
 } from "./privacy_ledger.ts";
-import type { Schedule, ScheduledWorkflow } from "./schedule.ts";
+import { builtinSchedules, type Schedule } from "./schedule.ts";
 
 /** The methods through which a server component is given updates before they get noise. */
 const SEES_UPDATES = ["run", "accept", "filterResult", "onEvent"];
@@ -77,7 +77,8 @@ export class PrivacyAudit implements TaskObserver {
   constructor(private readonly aggregators: AuditedAggregator[]) {}
 
   /** Refuses the job if one of its built-in workflows would void the guarantee. */
-  checkJob({ components, clients, log }: PrepareEngine): void {
+  checkJob(job: PrepareEngine): void {
+    const { components, log } = job;
     const isPrivate = (it: unknown): boolean => this.aggregators.some((own) => own === it);
     const users = [...components].filter(([part]) => !isBuiltin(part));
     const refuse = ({ origin }: Part, reason: string): never => {
@@ -93,10 +94,7 @@ export class PrivacyAudit implements TaskObserver {
           "model where Covey cannot check it. Use Covey's built-ins there, or TypeScript.",
       );
     }
-    const schedules = [...components].flatMap(([part, component]) => {
-      const schedule = isBuiltin(part) && (component as ScheduledWorkflow).schedule?.(clients);
-      return schedule && schedule.numRounds > 0 ? [{ part, schedule }] : [];
-    });
+    const schedules = builtinSchedules(job);
     for (const { part, schedule } of schedules) {
       // The user's aggregator may pass updates on to a private one, which only the run shows.
       if (!isPrivate(schedule.aggregator) && !users.some(([, it]) => it === schedule.aggregator)) {

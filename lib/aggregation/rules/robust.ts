@@ -64,6 +64,7 @@ export abstract class RobustRule implements ScheduledAggregator {
   /** Whether a workflow has adopted it or called it. */
   #used = false;
   #sawRound = false;
+  #toldOfOneUpdate = false;
 
   constructor({ before = [] }: RuleArgs = {}) {
     this.#before = before;
@@ -162,6 +163,10 @@ export abstract class RobustRule implements ScheduledAggregator {
     let candidates = this.#candidates.splice(0);
     const received = candidates.length;
     if (received === 0) return { weights: {} };
+    if (received === 1 && !this.#toldOfOneUpdate) {
+      this.#toldOfOneUpdate = true;
+      ctx.log.warn(`Round ${ctx.round}: ${this.title} protects nothing in a round of one update.`);
+    }
     const weights = { ...candidates[0].weights };
     const floats = Object.keys(weights).filter((name) => isFloat(weights[name]));
     for (const name of Object.keys(weights).filter((name) => !isFloat(weights[name]))) {

@@ -1,7 +1,8 @@
 /** What passes between a built-in workflow and an aggregator whose guarantee depends on it. */
 import type { Trained } from "../trainable.ts";
+import { isBuiltin, type Part } from "../../core/part.ts";
 import type { Random } from "../../core/random.ts";
-import type { Aggregator, Algorithm, Workflow } from "../../core/server.ts";
+import type { Aggregator, Algorithm, PrepareEngine, Workflow } from "../../core/server.ts";
 import type { Weights } from "../../core/tensor.ts";
 
 export interface ScheduledAlgorithm extends Algorithm {
@@ -31,6 +32,16 @@ export interface Schedule {
 export interface ScheduledWorkflow extends Workflow {
   /** Without `model`, since it may be asked for before the persistor is prepared. */
   schedule(clients: readonly string[]): Schedule;
+}
+
+/** The job's built-in workflows that have rounds to run. */
+export function builtinSchedules(
+  { components, clients }: PrepareEngine,
+): { part: Part; schedule: Schedule }[] {
+  return [...components].flatMap(([part, component]) => {
+    const schedule = isBuiltin(part) && (component as ScheduledWorkflow).schedule?.(clients);
+    return schedule && schedule.numRounds > 0 ? [{ part, schedule }] : [];
+  });
 }
 
 export interface ScheduledAggregator extends Aggregator {

@@ -1,10 +1,13 @@
 /** Hostile clients, simulated, to try aggregators on. */
 import { shareOf } from "../../aggregation/kernels/share.ts";
+import { math } from "../../aggregation/math.ts";
 import type { ClientEngine, ClientEvent } from "../../core/client.ts";
+import { settingsReadBy } from "../../core/declared_settings.ts";
 import { RunError } from "../../core/errors.ts";
 import { createRandom, normal, shuffle } from "../../core/random.ts";
 import type { Filter, Task, Update } from "../../core/task.ts";
-import { changesIn } from "./changes.ts";
+import { type Attack, settingRead } from "./attack_interface.ts";
+import { changesIn, replaceChange, wholeChange } from "./changes.ts";
 
 interface Population {
   clients: number;
@@ -16,7 +19,10 @@ interface Population {
 let drawn: { seed: number; empty?: number[]; ranks: Uint32Array } | undefined;
 
 /** The first in one seeded order attack, so a larger fraction keeps those of a smaller one. */
-function isHostile({ clients, fraction }: Population, ctx: ClientEngine): boolean {
+export function isHostile(
+  { clients, fraction }: Population,
+  ctx: Pick<ClientEngine, "seed" | "index" | "clientsWithoutData">,
+): boolean {
   const { seed, index, clientsWithoutData: empty } = ctx;
   if (drawn?.seed !== seed || drawn.empty !== empty || drawn.ranks.length !== clients) {
     const ranks = new Uint32Array(clients).map((_, rank) => rank);
@@ -30,24 +36,24 @@ function isHostile({ clients, fraction }: Population, ctx: ClientEngine): boolea
   return drawn.ranks[index] < Math.max(1, shareOf(fraction, clients - (empty?.length ?? 0)));
 }
 
-abstract class Attack<Args extends Population> implements Filter<ClientEngine> {
+abstract class AttackFilter<Args extends Population> implements Filter<ClientEngine> {
   constructor(protected readonly args: Args) {}
 
-  protected abstract corrupt(update: Update, ctx: ClientEngine, task: Task): void;
+  protected abstract corrupt(update: Update, ctx: ClientEngine, task: Task): void | Promise<void>;
 
-  filterResult(update: Update, ctx: ClientEngine, task: Task): void {
+  async filterResult(update: Update, ctx: ClientEngine, task: Task): Promise<void> {
     if (Object.keys(update.weights).length === 0) return;
     if (update.bytes !== undefined) {
       throw new RunError("The update is already compressed. Put the attack before compression.");
     }
     const hostile = isHostile(this.args, ctx);
-    if (hostile) this.corrupt(update, ctx, task);
+    if (hostile) await this.corrupt(update, ctx, task);
     update.metrics = { ...update.metrics, attacker: Number(hostile) };
   }
 }
 
 /** Sends −scale · Δ in place of the change Δ. */
-export class SignFlip extends Attack<Population & { scale: number }> {
+export class SignFlip extends AttackFilter<Population & { scale: number }> {
   protected corrupt(update: Update, ctx: ClientEngine, task: Task): void {
     const { scale } = this.args;
     for (const { values, base } of changesIn(update, task, ctx)) {
@@ -60,7 +66,7 @@ export class SignFlip extends Attack<Population & { scale: number }> {
 }
 
 /** Sends Gaussian noise in place of the change. */
-export class Noise extends Attack<Population & { deviation: number }> {
+export class Noise extends AttackFilter<Population & { deviation: number }> {
   protected corrupt(update: Update, ctx: ClientEngine, task: Task): void {
     for (const { values, base } of changesIn(update, task, ctx)) {
       for (let i = 0; i < values.length; i++) {
@@ -70,8 +76,24 @@ export class Noise extends Attack<Population & { deviation: number }> {
   }
 }
 
+/** Runs an `Attack`. One that colludes is only marked here, for `Collusion` on the server. */
+export class Forge
+  extends AttackFilter<Population & { attack: Attack; title: string; given: string[] }> {
+  protected async corrupt(update: Update, ctx: ClientEngine, task: Task): Promise<void> {
+    const [{ attack, title }, { site, random }] = [this.args, ctx];
+    const changes = changesIn(update, task, ctx);
+    if (attack.corrupt) {
+      const [change, state] = [wholeChange(changes), ctx.state.attackState ??= {}];
+      const forged = await attack.corrupt({ site, change, round: task.round, state, random, math });
+      replaceChange(changes, forged, `The result of the attack ${title}`);
+    }
+    if (attack.collude) update.meta = { ...update.meta, colludes: changes.map((it) => it.name) };
+    for (const name of settingsReadBy(attack)) ctx.reportRead(settingRead(name));
+  }
+}
+
 /** Has the executor train on wrong labels, which only it can do. */
-export class LabelFlip extends Attack<Population> {
+export class LabelFlip extends AttackFilter<Population> {
   onEvent(event: ClientEvent, ctx: ClientEngine): void {
     if (event === "START_RUN" && isHostile(this.args, ctx)) ctx.state.flipLabels = true;
   }

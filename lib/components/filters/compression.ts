@@ -1,5 +1,5 @@
 /** Filters that put in what the receiver would decode, and declare the size of the encoding. */
-import type { ClientContext } from "../../core/client.ts";
+import type { ClientEngine } from "../../core/client.ts";
 import { RunError } from "../../core/errors.ts";
 import type { Context, Filter, Task, Update } from "../../core/task.ts";
 import { byteSize } from "../../core/tensor.ts";
@@ -26,20 +26,20 @@ function otherBytes({ weights, bytes }: Task | Update, changes: Change[]): numbe
 }
 
 /** Sends a client's change in fewer bits. */
-export class Quantize implements Filter<ClientContext> {
+export class Quantize implements Filter<ClientEngine> {
   constructor(private readonly args: { format: Format }) {}
 
-  async filterResult(update: Update, ctx: ClientContext, task: Task): Promise<void> {
+  async filterResult(update: Update, ctx: ClientEngine, task: Task): Promise<void> {
     const changes = changesIn(update, task, ctx);
     update.bytes = otherBytes(update, changes) + await quantize(changes, this.args.format, ctx);
   }
 }
 
 /** Sends the largest part of a client's change, and keeps the rest for later. */
-export class TopK implements Filter<ClientContext> {
+export class TopK implements Filter<ClientEngine> {
   constructor(private readonly args: { fraction: number }) {}
 
-  filterResult(update: Update, ctx: ClientContext, task: Task): void {
+  filterResult(update: Update, ctx: ClientEngine, task: Task): void {
     // Zeroing most of a change delays it, but zeroing most of a model would destroy it.
     const changes = changesIn(update, task, ctx).filter(({ whole }) => !whole);
     if (changes.length === 0) return;

@@ -9,10 +9,13 @@ import type { PlainMean } from "../../aggregation/rules/plain_mean.ts";
 import type { Bucketing, NearestNeighborMixing } from "../../aggregation/rules/pre_aggregators.ts";
 import type { PrivateAverage } from "../../aggregation/rules/private_average.ts";
 import type { Median, TrimmedMean } from "../../aggregation/rules/trimmed_mean.ts";
+import type { UsersRule } from "../../aggregation/rules/users_rule.ts";
 import type { WeightedAverage } from "../../aggregation/rules/weighted_average.ts";
 import { type Part, part } from "../../core/part.ts";
-import { type Choice, choose, refuseArgument } from "./choices.ts";
+import { type Choice, choose, isOff, refuseArgument } from "./choices.ts";
+import { chooseClass, type ClassChoice } from "./class_choice.ts";
 import type { Entry, Tools } from "./entry.ts";
+import { withSettings } from "./named_class.ts";
 
 /** The fraction of clients that attack, and that the rules guard against, unless the job says. */
 export const HOSTILE = 0.2;
@@ -25,7 +28,7 @@ type Rule = (before: Part[]) => Part;
 function minority<T>(name: string, make: (fraction: number) => T): Choice<T> {
   return {
     usage: `${name}:FRACTION (above 0 and below 0.5)`,
-    numbers: 1,
+    names: ["fraction"],
     make: (fraction = HOSTILE) => fraction > 0 && fraction < 0.5 ? make(fraction) : undefined,
   };
 }
@@ -63,7 +66,7 @@ const RULES: Record<string, Choice<Rule>> = {
   ),
   bulyan: {
     usage: "bulyan:FRACTION (above 0 and below 0.25)",
-    numbers: 1,
+    names: ["fraction"],
     make: (fraction?: number) =>
       fraction === undefined || (fraction > 0 && fraction < 0.25)
         ? (before) => part<typeof Bulyan>(`${FOLDER}/bulyan.ts`, "Bulyan", { fraction, before })
@@ -71,7 +74,7 @@ const RULES: Record<string, Choice<Rule>> = {
   },
   geometric_median: {
     usage: `geometric_median:ITERATIONS:SMOOTHING (1 to ${MOST_ITERATIONS}; above 0)`,
-    numbers: 2,
+    names: ["iterations", "smoothing"],
     make: (iterations = 8, smoothing = 1e-6) =>
       isIterations(iterations) && smoothing > 0
         ? onChanges(
@@ -85,7 +88,7 @@ const RULES: Record<string, Choice<Rule>> = {
   },
   centered_clipping: {
     usage: `centered_clipping:RADIUS:ITERATIONS (above 0; 1 to ${MOST_ITERATIONS})`,
-    numbers: 2,
+    names: ["radius", "iterations"],
     make: (radius = 1, iterations = 1) =>
       radius > 0 && isIterations(iterations)
         ? onChanges(
@@ -97,6 +100,14 @@ const RULES: Record<string, Choice<Rule>> = {
         )
         : undefined,
   },
+};
+
+const RULE: ClassChoice<Rule> = {
+  argument: "rule",
+  setting: "aggregator",
+  choices: RULES,
+  ofClass: (rule, title, given) => (before) =>
+    part<typeof UsersRule>(`${FOLDER}/users_rule.ts`, "UsersRule", { rule, title, given, before }),
 };
 
 const PRE_AGGREGATORS: Record<string, Choice<Part>> = {
@@ -160,18 +171,23 @@ function privateAverage(
   });
 }
 
+const ARGUMENTS = PRIVACY.extend({
+  rule: z.unknown().default("mean"),
+  pre_aggregator: z.string().nullish().transform((text, context) =>
+    isOff(text)
+      ? []
+      : text.split("+").map((step) => choose(step, PRE_AGGREGATORS, context, ["none"]))
+  ),
+});
+
 export const AGGREGATOR: Entry = {
   paths: ["covey.Aggregator"],
   kinds: ["aggregator"],
   args: (tools) =>
-    PRIVACY.extend({
-      rule: z.string().prefault("mean").transform((text, context) => choose(text, RULES, context)),
-      pre_aggregator: z.string().nullish().transform((text, context) =>
-        /^\s*none\s*$/i.test(text ?? "none")
-          ? []
-          : text!.split("+").map((step) => choose(step, PRE_AGGREGATORS, context, ["none"]))
-      ),
-    }).transform(({ rule, pre_aggregator: before, ...privacy }, context) => {
+    withSettings("rule", ARGUMENTS, (args, settings, context) => {
+      const { rule: choice, pre_aggregator: before, ...privacy } = args;
+      const rule = chooseClass(RULE, choice, { settings, tools, context });
+      if (!rule) return z.NEVER;
       const [plain, noisy] = [rule(before), privateAverage(privacy, tools, context)];
       if (!noisy || plain.name === "WeightedAverage") return noisy ?? plain;
       const reason = "for differential privacy: the noise is sized for a sum, and one client can";

@@ -10,16 +10,22 @@ export interface Choice<T> {
   make(...numbers: number[]): T | undefined;
   /** How many numbers it takes at most. Default: none. */
   numbers?: number;
+  /** In place of `numbers`: their names, by which they may also be given as settings. */
+  names?: string[];
 }
 
 const NUMBER = /^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$/i;
 
-/** What `text` names, or else an issue with the remedy. `others` are further forms that it may take. */
+/**
+ * What `text` names, or else an issue with the remedy. `others` are further forms that it may take,
+ * and `settings` has numbers by name.
+ */
 export function choose<T>(
   text: string,
   choices: Record<string, Choice<T>>,
-  context: z.RefinementCtx,
+  context: { addIssue(message: string): void },
   others: string[] = [],
+  settings: Record<string, unknown> = {},
 ): T {
   const [name, ...parts] = text.toLowerCase().split(":").map((part) => part.trim());
   const refuse = (remedy: string): never => {
@@ -32,18 +38,29 @@ export function choose<T>(
     const usages = [...others, ...Object.values(choices).map(({ usage }) => usage)];
     return refuse(`Choose from: ${usages.join("; ")}.`);
   }
-  const { usage, make, numbers = 0 } = choices[name];
+  const { usage, make, names = [], numbers = names.length } = choices[name];
   const values = parts.map((part) => NUMBER.test(part) ? Number(part) : NaN);
+  for (const [key, value] of Object.entries(settings)) {
+    const place = names.indexOf(key);
+    const has = names.length > 0 ? `only the settings ${names.join(", ")}` : "no settings";
+    if (place < 0) return refuse(`It has ${has}, so ${key} would have no effect.`);
+    if (place < parts.length) return refuse(`Its ${key} is given twice.`);
+    values[place] = typeof value === "number" ? value : NaN;
+  }
+  // A number that was not given leaves a hole, which `every` skips.
   const fits = values.length <= numbers && values.every(Number.isFinite);
   return (fits ? make(...values) : undefined) ?? refuse(`Write ${usage}.`);
 }
 
-/** A setting that is off when it is left out, `null` or `none`. */
+/** Whether a setting is left out, `null` or `none`. */
+export function isOff(value: unknown): value is undefined | null {
+  return value === undefined || value === null || /^\s*none\s*$/i.test(String(value));
+}
+
+/** A setting that may be off. */
 export function optionalChoice<T>(choices: Record<string, Choice<T>>): z.ZodType<T | undefined> {
   return z.string().nullish().transform((text, context) =>
-    text === undefined || text === null || /^\s*none\s*$/i.test(text)
-      ? undefined
-      : choose(text, choices, context, ["none"])
+    isOff(text) ? undefined : choose(text, choices, context, ["none"])
   );
 }
 

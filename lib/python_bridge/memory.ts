@@ -42,8 +42,10 @@ function measurePythons(): number[] {
   const sessions = Map.groupBy(processes, ({ session }) => session);
   const bytesOf = (pid: string): number =>
     1024 * Number(/^Pss_Anon: +(\d+)/m.exec(readProcessFile(pid, "smaps_rollup"))?.[1] ?? 0);
-  // Each reaper is a child of Covey that leads a session.
-  return processes.filter(({ pid, parent, session }) => +parent === Deno.pid && pid === session)
+  // Each reaper leads a session, and is a child of Covey or of its fork server.
+  const leaders = processes.filter(({ pid, session }) => pid === session);
+  const children = leaders.filter(({ parent }) => +parent === Deno.pid).map(({ pid }) => pid);
+  return leaders.filter(({ pid, parent }) => children.includes(pid) || children.includes(parent))
     .map(({ pid }) => sessions.get(pid)!.reduce((sum, member) => sum + bytesOf(member.pid), 0));
 }
 

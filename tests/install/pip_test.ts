@@ -135,7 +135,8 @@ testNeeding(needsPip, "an interrupted call leaves no process, and can be resumed
 import os, signal, covey
 
 def interrupt(news):
-    if news["round"] == 1:
+    # By then the run has lasted long enough to have saved a checkpoint.
+    if news["round"] == 300:
         os.kill(os.getpid(), signal.SIGINT)
 
 try:

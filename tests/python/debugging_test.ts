@@ -150,7 +150,12 @@ for (
 
 testNeeding(NUMPY, "a COVEY_DEBUGPY that could never work is refused", async () => {
   const args = simulate(pythonJob(script()), PYTHON);
-  for (const [value, pattern] of [["5678", /as in site-1:5678/], ["sight-1:5678", /"site-1"/]]) {
+  for (
+    const [value, pattern] of [["5678", /as in site-1:5678/], [
+      "sight-1:5678",
+      /no site "sight-1".*site-1/,
+    ]]
+  ) {
     const { code, stderr } = await covey(args, { env: { COVEY_DEBUGPY: value } });
     assert.equal(code, 2);
     assert.match(stderr, pattern);

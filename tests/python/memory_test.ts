@@ -3,8 +3,8 @@ import { join } from "node:path";
 import process from "node:process";
 import { createLog, LEVELS } from "../../lib/core/log.ts";
 import { assignWorkers } from "../../lib/simulator/worker_assignment.ts";
-import { scratch } from "../support/covey.ts";
-import { testNeeding } from "../support/needs.ts";
+import { covey, scratch } from "../support/covey.ts";
+import { PYTHON, testNeeding } from "../support/needs.ts";
 import { fedAvg, NUMPY, pythonJob, runScript, script } from "./support.ts";
 
 const CORES = navigator.hardwareConcurrency;
@@ -77,8 +77,14 @@ testNeeding(NUMPY, "more Python clients than could ever fit are refused at once"
 
 if (Deno.build.os === "linux") {
   testNeeding(NUMPY, "the first clients' size shows that the rest would not fit", async () => {
-    await assert.rejects(runScript(...crowd(100e6, "held = np.ones(25_000_000)")), {
-      message: /Python clients alive needs at least .* GB of memory \(2\d\d MB each\).*Give -t/,
-    });
+    // In a process of its own, so that other tests' Pythons are not measured with it.
+    const [job, { nClients, workspace }] = crowd(100e6, "held = np.ones(25_000_000)");
+    const flags = ["-n", nClients, "-m", nClients, "-w", workspace, "--python", PYTHON].map(String);
+    const { code, stderr } = await covey(["simulate", job, ...flags]);
+    assert.notEqual(code, 0);
+    assert.match(
+      stderr,
+      /Python clients alive needs at least .* GB of memory \(2\d\d MB each\).*Give -t/,
+    );
   });
 }

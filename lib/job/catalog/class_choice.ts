@@ -33,6 +33,7 @@ export function chooseClass<T>(
     return ofClass(own, own.label ?? own.name, Object.keys(settings));
   }
   if (typeof value !== "string") return addIssue("must be a name, a .ts file or a class.");
-  const chosen = choose(value, choices, { addIssue }, [...others, "FILE.ts"], settings);
+  const orFile = (it: string): void => addIssue(it.replace(/(Choose from: .*)\.$/, "$1; FILE.ts."));
+  const chosen = choose(value, choices, { addIssue: orFile }, others, settings);
   return refused ? undefined : chosen;
 }

@@ -6,7 +6,7 @@ import { effectiveSteps } from "./effective_steps.ts";
 import type { AlgorithmContext, FederatedAlgorithm, LocalRound } from "./interface.ts";
 
 /** The change, with its trained tensors times `factor`. */
-function rescaled(
+export function rescaled(
   change: Weights,
   factor: number,
   { model, math }: Pick<LocalRound, "model" | "math">,

@@ -3,6 +3,7 @@ import { InputError } from "../../core/errors.ts";
 import { formatShape, numbersOf } from "../../core/tensor.ts";
 import type { Graph } from "../../formats/onnx/model.ts";
 import { range } from "../graph.ts";
+import { takesClasses } from "../loss.ts";
 import type { Network } from "../network.ts";
 import { Refusal } from "../runtime/runtime.ts";
 import { PROBE_SIZES } from "../shapes.ts";
@@ -98,7 +99,7 @@ export async function fitToSamples(
 ): Promise<Network> {
   const [free, batchSize] = await anyBatch(graph, trial);
   await check?.(free, batchSize);
-  const { graph: fitted, shapes } = trial.loss === "mse" ? free : withoutLastSoftmax(free);
+  const { graph: fitted, shapes } = takesClasses(trial.loss) ? withoutLastSoftmax(free) : free;
   const inputs = fitted.inputs.with(0, { ...fitted.inputs[0], shape: ["N", ...trial.sampleShape] });
   return { graph: { ...fitted, inputs }, shapes };
 }

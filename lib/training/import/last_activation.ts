@@ -1,4 +1,5 @@
 /** Leaves out a model's last activation where the loss has it built in. */
+import { InputError } from "../../core/errors.ts";
 import type { Node } from "../../formats/onnx/model.ts";
 import { constantOf, fromFront, intOf, producersOf } from "../graph.ts";
 import type { Network } from "../network.ts";
@@ -18,27 +19,51 @@ function toScores({ graph }: Network, node: Node, producers: Map<string, Node>):
   return isPair ? [[sigmoid, asIdentity(sigmoid)], [rest, { ...rest, inputs: [p, p] }]] : [];
 }
 
+/** The node that computes the output, past changes of shape and the logarithms that it lists. */
+function lastActivation(
+  { graph }: Network,
+  producers: Map<string, Node>,
+): { node?: Node; logs: Node[] } {
+  const logs: Node[] = [];
+  let node = producers.get(graph.outputs[0].name);
+  for (; node?.op === "Reshape" || node?.op === "Log"; node = producers.get(node.inputs[0])) {
+    if (node.op === "Log") logs.push(node);
+  }
+  return { node, logs };
+}
+
+function replacing({ graph, shapes }: Network, replaced: Map<Node, Node>): Network {
+  return { graph: { ...graph, nodes: graph.nodes.map((n) => replaced.get(n) ?? n) }, shapes };
+}
+
+/** Binary cross-entropy starts with a sigmoid, so a model's own last one is left out. */
+export function withoutLastSigmoid(network: Network): Network {
+  const { node, logs } = lastActivation(network, producersOf(network.graph.nodes));
+  if (node?.op === "Softmax" || node?.op === "LogSoftmax") {
+    throw new InputError("it ends in a softmax, and bce takes logits. Use the loss cross_entropy");
+  }
+  if (node?.op !== "Sigmoid") return network;
+  return replacing(network, new Map([node, ...logs].map((n) => [n, asIdentity(n)])));
+}
+
 /**
  * Cross-entropy starts with a softmax, so a model's own last `Softmax` or `LogSoftmax` is left out.
  * The loss is then the negative logarithm of the probability that the model gives.
  */
-export function withoutLastSoftmax(network: Network): Network {
+export function withoutLastSoftmax(network: Network, classAxis = -1): Network {
   const { graph, shapes } = network;
   const producers = producersOf(graph.nodes);
-  const { name } = graph.outputs[0];
-  const classes = shapes.get(name)![0].at(-1);
-  const logs: Node[] = [];
-  let node = producers.get(name);
-  for (; node?.op === "Reshape" || node?.op === "Log"; node = producers.get(node.inputs[0])) {
-    if (node.op === "Log") logs.push(node);
-  }
+  const classes = shapes.get(graph.outputs[0].name)![0].at(classAxis);
+  const { node, logs } = lastActivation(network, producers);
   const replaced = new Map(node ? toScores(network, node, producers) : []);
   if (!node || replaced.size === 0) return network;
   const [shape] = shapes.get(node.outputs[0])!;
-  const overClasses = fromFront(intOf(node, "axis", -1), shape.length) === shape.length - 1;
-  if (!overClasses || shape.at(-1) !== classes || (replaced.size > 1 && classes !== 2)) {
+  const [axis, wanted] = [intOf(node, "axis", -1), classAxis].map((it) =>
+    fromFront(it, shape.length)
+  );
+  if (axis !== wanted || shape[axis] !== classes || (replaced.size > 1 && classes !== 2)) {
     return network;
   }
   for (const log of logs) replaced.set(log, asIdentity(log));
-  return { graph: { ...graph, nodes: graph.nodes.map((n) => replaced.get(n) ?? n) }, shapes };
+  return replacing(network, replaced);
 }

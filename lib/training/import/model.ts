@@ -185,10 +185,10 @@ async function trialFits(
 /** Derives the gradients once, which names the forms of operators that have no rule. */
 function vetTraining(network: Network, loss: Loss, statistics: string[]): void {
   const output = outputShapeOf(network);
-  if (loss === "cross_entropy" && (output.at(-1) ?? 1) < 2) {
+  if (loss === "cross_entropy" && Math.max(output.at(0) ?? 1, output.at(-1) ?? 1) < 2) {
     throw new InputError(
       `it gives ${formatShape(output)} for a sample, but cross-entropy needs an output for each ` +
-        "class. Export a model with two or more outputs, or use the loss mse",
+        "class. Export a model with two or more outputs, or use the loss mse or bce",
     );
   }
   buildSteps(network, { loss, statistics });

@@ -28,6 +28,8 @@ export interface CoveyRun extends Cost {
   /** On the test set, by round. */
   accuracy: number[];
   loss: number[];
+  /** On the clients' own test samples, weighted by their number. */
+  clientAccuracy: number[];
 }
 
 /** Equal for models whose numbers have the same bytes. */
@@ -52,7 +54,8 @@ async function runIn(workspace: string, simulation: Simulation): Promise<CoveyRu
     read(name).split("\n").slice(0, -1).map((line) => JSON.parse(line));
   const { files, checkpointSeconds }: RunRecord = JSON.parse(read(WORKSPACE_ENTRIES.result));
   const metrics = lines<Metric>(WORKSPACE_ENTRIES.metrics);
-  const series = (name: string) => metrics.filter((it) => it.name === name).map((it) => it.value);
+  const series = (name: string) =>
+    metrics.filter((it) => it.site === "server" && it.name === name).map((it) => it.value);
   const updates = lines<RoundRecord>(WORKSPACE_ENTRIES.rounds)
     .flatMap(({ counted }) => parseRanges(counted))
     .reduce((sum, [first, last]) => sum + last - first + 1, 0);
@@ -63,6 +66,7 @@ async function runIn(workspace: string, simulation: Simulation): Promise<CoveyRu
     checkpointSeconds,
     accuracy: series("test_accuracy"),
     loss: series("test_loss"),
+    clientAccuracy: series("client_test_accuracy"),
   };
 }
 

@@ -8,6 +8,7 @@ export interface Options {
   quick?: boolean;
   coveyOnly?: boolean;
   seeds: number;
+  rounds?: number;
   resume?: boolean;
   allowNetwork?: boolean;
 }
@@ -21,7 +22,8 @@ export function parseOptions(): Options {
     .option("--quick", "tiny sizes, to check the harness; the figures mean nothing")
     .option("--covey-only", "skip the peers")
     .option("--seeds <count>", "seeds for niid-bench", wholeNumber(1), 1)
-    .option("--resume", "go on with the kept workspaces of niid-bench")
+    .option("--rounds <count>", "rounds for pfllib (default: 20)", wholeNumber(1))
+    .option("--resume", "go on with the kept workspaces of niid-bench and pfllib")
     .option("--allow-network", "run without a network namespace")
     .parse(Deno.args, { from: "user" });
   return { ...command.opts<Omit<Options, "names">>(), names: command.args };

@@ -10,7 +10,7 @@ import { type CoveyRun, runCovey, type Simulation } from "../harness/covey.ts";
 import type { Options } from "../harness/options.ts";
 import { ROOT, SCRATCH } from "../harness/paths.ts";
 
-const JOB = join(ROOT, "jobs", "fashion-mnist");
+export const JOB = join(ROOT, "jobs", "fashion-mnist");
 const IDX_FOLDER = Deno.env.get("FASHION_MNIST") ?? "/usr/share/datasets/fashion-mnist";
 
 /** Beside `model` and `clients`, these are the job's variables. peers/training.py reads them too. */
@@ -31,7 +31,7 @@ export function trainingSamples({ quick }: Options): number {
   return quick ? 400 : 60_000;
 }
 
-function readIdx(name: string, count: number): Tensor {
+export function readIdx(name: string, count: number): Tensor {
   const path = join(IDX_FOLDER, `${name}-ubyte.gz`);
   if (!statOf(path)) {
     throw new Error(

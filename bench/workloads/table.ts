@@ -6,6 +6,7 @@ import { cluster, clusterCosts } from "./cluster.ts";
 import { flat } from "./flat.ts";
 import { hello, helloLarge, helloOneThread } from "./hello.ts";
 import { niidBench } from "./niid_bench.ts";
+import { pfllib } from "./pfllib.ts";
 import { hundredThousand, memoryByClients, million, tenThousand } from "./scale.ts";
 import { lenet, mlp } from "./training.ts";
 
@@ -26,6 +27,7 @@ const WORKLOADS = [
   cluster,
   clusterCosts,
   niidBench,
+  pfllib,
 ];
 
 export function listWorkloads(): string {

@@ -14,6 +14,11 @@
 export { simulate, type SimulateResult } from "./lib/simulator/simulate.ts";
 export type { Progress, SimulateOptions } from "./lib/simulator/options.ts";
 export { runTask, type TaskOutcome, type TaskTrial } from "./lib/simulator/run_task.ts";
+export {
+  type AlgorithmOutcome,
+  type AlgorithmTrial,
+  runAlgorithm,
+} from "./lib/simulator/run_algorithm.ts";
 export { CoveyError, InputError, RunError } from "./lib/core/errors.ts";
 export {
   readWeights,

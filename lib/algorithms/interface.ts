@@ -95,6 +95,8 @@ export interface AlgorithmTraits {
   title?: string;
   /** Its formulas take a client's change to be a sum of gradients. */
   needsSgd?: boolean;
+  /** It takes plain gradient steps, so the job's optimizer, momentum, decay and clip do nothing. */
+  plainSteps?: boolean;
   /** Why no client may be late, in words that complete "cannot be used with it: ...". */
   needsEveryReply?: string;
   /** Other executors than the ONNX trainer can do the client's half, from the task's meta. */

@@ -5,16 +5,19 @@ The folder may exist already. Nothing in it is overwritten.
 
 Examples:
   covey init my-job
-  covey init .`;
+  covey init .
+  covey init my-idea.ts --algorithm`;
 
 export function addInit(program: Command): void {
-  program.command("init").description("start a job with a typed executor and its test")
-    .argument("<dir>", "the job's folder")
+  program.command("init").description("start a job or an algorithm, with its test")
+    .argument("<dir>", "the job's folder, or the algorithm's file")
+    .option("--algorithm", "write an algorithm in one file, for --set algorithm=FILE")
     .addHelpText("after", EXAMPLES)
-    .action(async (dir: string) => {
-      const { init }: typeof import("./init/run.ts") = await import(
+    .action(async (dir: string, { algorithm }: { algorithm?: boolean }) => {
+      const { init, initAlgorithm }: typeof import("./init/run.ts") = await import(
         import.meta.resolve("./init/run.ts")
       );
-      await init(dir);
+      if (algorithm) initAlgorithm(dir);
+      else await init(dir);
     });
 }

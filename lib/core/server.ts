@@ -114,6 +114,8 @@ export interface PrepareEngine extends PrepareContext {
   readonly components: ReadonlyMap<Part, object>;
   /** A client's executors, or the one that takes `task`. */
   executorsOf(site: string, task?: string): Part[];
+  /** The filters of a client's results for `task`. */
+  resultFiltersOf(site: string, task: string): Part[];
   /**
    * Declares that an argument of a component or of a part has no effect. `argument` is its name in
    * a job, and `reason` completes "has no effect: ...". It may be kept and called during the run.
@@ -302,6 +304,8 @@ export interface Engine extends ServerContext {
   finishRound(): Promise<void>;
   /** After `dispatch`: enters a reply in the round's record, and a counted one's metrics too. */
   record(reply: Reply, as: keyof Attendance): void;
+  /** Records a value that the server has measured for a client, under that client's name. */
+  clientMetric(site: string, name: string, value: number): void;
   /** Puts JSON data under `details` in `result.json`, for the report. Survives a resume. */
   publish(name: string, value: unknown): void;
   /** Names a file as a result of the run, for the summary. `model` is the headline. */

@@ -1,12 +1,10 @@
 /** Gives the clients' ONNX trainers what they must know of the server's config. */
-import { OWN_TASKS } from "../algorithms/halves/protocol.ts";
+import { ONNX_TRAINER, OWN_TASKS } from "../algorithms/halves/protocol.ts";
 import { partsIn } from "../core/build.ts";
 import type { Part } from "../core/part.ts";
 import type { ClientPlan, ServerPlan } from "../core/site_plan.ts";
 import { findExecutor } from "../pools/routing.ts";
 import { SERVER_HALF } from "./catalog/algorithms.ts";
-
-const ONNX_TRAINER = "components/executors/onnx_trainer.ts";
 
 /**
  * An algorithm is named only on the server, and its class is built on clients too. Each trainer

@@ -1,7 +1,12 @@
+import { requireMemory } from "../aggregation/kernels/memory.ts";
+import { messageOf, RunError } from "../core/errors.ts";
 import { suggest } from "../core/suggest.ts";
 import type { Plan } from "../job/plan.ts";
 import type { ClientTask, EncodedResult, TaskBatch } from "../pools/pool.ts";
 import type { SavedClients } from "../workspace/checkpoints.ts";
+
+/** Below this many bytes of state, nobody asks how much memory there is. */
+const SURELY_FITS = 2 ** 26;
 
 /** All that the server keeps of each client between tasks. */
 export class ClientStates {
@@ -12,6 +17,7 @@ export class ClientStates {
   /** 1 for a client that has run and listens to events, and so is owed END_RUN. */
   #owed: Uint8Array;
   #states = new Map<number, Uint8Array>();
+  #bytes = 0;
   #indices?: Map<string, number>;
 
   constructor(plan: Plan) {
@@ -46,10 +52,25 @@ export class ClientStates {
   update({ clientTasks }: TaskBatch, results: EncodedResult[]): void {
     results.forEach(({ state, listens }, i) => {
       const { index } = clientTasks[i];
+      this.#bytes += (state?.length ?? 0) - (this.#states.get(index)?.length ?? 0);
       if (state) this.#states.set(index, state);
       else this.#states.delete(index);
       if (listens) this.#owed[index] = 1;
     });
+    if (this.#bytes > SURELY_FITS) this.#checkMemory();
+  }
+
+  /** For state whose size nobody has declared: a run that fails is better than one that is killed. */
+  #checkMemory(): void {
+    try {
+      requireMemory(
+        2 * this.#bytes,
+        `The state of ${this.#states.size} clients, with its copy in a checkpoint,`,
+        "Use fewer clients, or keep less in state.",
+      );
+    } catch (error) {
+      throw new RunError(messageOf(error));
+    }
   }
 
   owedEnding(all: boolean): Uint32Array {
@@ -63,6 +84,7 @@ export class ClientStates {
   restore({ owed, states }: SavedClients): void {
     this.#owed = owed;
     this.#states = states;
+    this.#bytes = states.values().reduce((sum, state) => sum + state.length, 0);
     this.generation++;
   }
 }

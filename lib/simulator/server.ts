@@ -140,6 +140,10 @@ export class Server implements Engine {
     this.#parts.metricsWriter.metric({ round: this.round, site: this.site, name, value });
   };
 
+  clientMetric(site: string, name: string, value: number): void {
+    this.#parts.metricsWriter.metric({ round: this.round, site, name, value }, 0);
+  }
+
   readonly component = <T>(id: string): T => this.#parts.assembly.byId(id);
 
   readonly fire = async (event: ServerEvent, update?: Update): Promise<void> => {

@@ -58,6 +58,7 @@ function prepareEngine(plan: Plan, built: Map<Part, object>, ctx: PrepareContext
       if (task !== undefined) return [findExecutor(app, task) ?? []].flat();
       return [...new Set(app.executors.map(({ executor }) => executor))];
     },
+    resultFiltersOf: (site, task) => plan.apps[plan.appOf(site)].resultFilters.get(task) ?? [],
     unused(component, argument, reason, concern) {
       const part = built.entries().find(([, it]) => it === component)?.[0] ?? component as Part;
       plan.usage.declareArgument(originOf(part)!, argument, reason, concern);

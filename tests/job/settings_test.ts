@@ -16,6 +16,8 @@ const CHANGES = {
   label: "class",
   encoding: "latin1",
   partition: "dirichlet:1",
+  client_test: 0.2,
+  save_personal: true,
   clients_per_round: 3,
   mu: 0.5,
   server_lr: 0.3,

@@ -1,10 +1,11 @@
 /** Refuses, before the run, an algorithm that is malformed or makes no sense in its job. */
 import { requireMemory } from "../../aggregation/kernels/memory.ts";
 import { InputError } from "../../core/errors.ts";
+import type { Part } from "../../core/part.ts";
 import type { PrepareEngine } from "../../core/server.ts";
 import { nearest, suggest } from "../../core/suggest.ts";
 import type { AlgorithmTraits, FederatedAlgorithm, ModelInfo } from "../interface.ts";
-import { checkOptimizer, CLIENT_METHODS, OWN_TASKS, titleOf } from "./protocol.ts";
+import { checkOptimizer, CLIENT_METHODS, ONNX_TRAINER, titleOf } from "./protocol.ts";
 
 /** The round loop that an algorithm runs in. */
 export interface Loop {
@@ -15,7 +16,8 @@ export interface Loop {
   clientsPerRound: number;
   /** The argument of `covey.Rounds` by which a round may end without some of its clients. */
   cutOff?: "deadline" | "min_clients";
-  isPrivate: boolean;
+  /** What the aggregator promises, if anything. */
+  protection?: "privacy" | "robustness";
 }
 
 const METHODS = [
@@ -27,6 +29,7 @@ const METHODS = [
 const TRAITS = [
   "title",
   "needsSgd",
+  "plainSteps",
   "needsEveryReply",
   "anyExecutor",
   "sendsNoWeights",
@@ -83,43 +86,82 @@ export function checkAlgorithm(algorithm: FederatedAlgorithm, origin?: string): 
   return [`${title} has no method of an algorithm, such as client or step, so the run is FedAvg.`];
 }
 
-export function checkLoop(
+function declarePlainSteps(trainer: Part, title: string, job: PrepareEngine): void {
+  const optimizer = trainer.args.optimizer === "sgd" ? [] : ["optimizer"];
+  for (const argument of [...optimizer, "momentum", "weight_decay", "clip_norm"]) {
+    job.unused(trainer, argument, `${title} takes plain gradient steps`);
+  }
+}
+
+/** Attacks and compression that work on weights have nothing to work on. */
+function declareFilters(title: string, { task, candidates }: Loop, job: PrepareEngine): void {
+  const reason = `${title} sends no weights`;
+  for (const filter of new Set(candidates.flatMap((site) => job.resultFiltersOf(site, task)))) {
+    if (filter.label === "Compression") job.unused(filter, "method", reason);
+    if (filter.label !== "Attack" || filter.name === "LabelFlip") continue;
+    job.unused(filter, "attack", reason, "refusal");
+  }
+}
+
+function checkExecutors(
   algorithm: FederatedAlgorithm,
-  loop: Loop & { model?: ModelInfo; origin?: string },
+  { task, candidates, origin }: Loop & { origin?: string },
   job: PrepareEngine,
 ): void {
-  const { task, candidates, cutOff, model, origin } = loop;
-  const [title, traits] = [titleOf(algorithm), algorithm.traits ?? {}];
-  if (cutOff && traits.needsEveryReply) {
-    throw new InputError(
-      `${origin}.args.${cutOff}: cannot be used with ${title}: ${traits.needsEveryReply}. ` +
-        "Choose another algorithm.",
-    );
-  }
-  const needsTrainer = !traits.anyExecutor &&
+  const needsTrainer = !algorithm.traits?.anyExecutor &&
     [...CLIENT_METHODS, "taskWeights" as const].some((name) => algorithm[name]);
-  const checked = new Set<unknown>();
-  for (const site of needsTrainer || traits.needsSgd ? candidates : []) {
+  if (!needsTrainer && !algorithm.traits?.needsSgd) return;
+  const checked = new Set<Part>();
+  for (const site of candidates) {
     const [executor] = job.executorsOf(site, task);
     if (checked.has(executor)) continue;
     checked.add(executor);
-    if (executor === job.executorsOf(site, OWN_TASKS.test)[0] && executor.args.algorithms) {
+    if (executor.module === ONNX_TRAINER) {
       checkOptimizer(algorithm, executor.args.optimizer);
+      if (algorithm.traits?.plainSteps) declarePlainSteps(executor, titleOf(algorithm), job);
     } else if (needsTrainer) {
       const what =
         `the executor of ${site}: only covey.OnnxTrainer runs an algorithm's client half`;
       throw notFor(algorithm, what, origin);
     }
   }
-  if (!model) return;
+}
+
+function checkModel(
+  algorithm: FederatedAlgorithm,
+  model: ModelInfo,
+  { candidates, numRounds, clientsPerRound, origin }: Loop & { origin?: string },
+): void {
   if (algorithm.head !== undefined && model.body.length === 0) {
     throw notFor(algorithm, `the head "${algorithm.head}", which is the whole model`, origin);
   }
   algorithm.check?.(model);
-  const clients = Math.min(candidates.length, loop.numRounds * loop.clientsPerRound);
+  const clients = Math.min(candidates.length, numRounds * clientsPerRound);
   requireMemory(
     STATE_COPIES * clients * (algorithm.stateBytes?.(model) ?? 0),
-    `${title} keeps state for each of ${clients} clients, which`,
+    `${titleOf(algorithm)} keeps state for each of ${clients} clients, which`,
     "Use fewer clients or a smaller model.",
   );
+}
+
+export function checkLoop(
+  algorithm: FederatedAlgorithm,
+  loop: Loop & { model?: ModelInfo; origin?: string },
+  job: PrepareEngine,
+): void {
+  const { cutOff, model, origin, protection } = loop;
+  const { needsEveryReply, sendsNoWeights, poolsData } = algorithm.traits ?? {};
+  if (cutOff && needsEveryReply) {
+    throw new InputError(
+      `${origin}.args.${cutOff}: cannot be used with ${titleOf(algorithm)}: ${needsEveryReply}. ` +
+        "Choose another algorithm.",
+    );
+  }
+  if (protection === "robustness" && (sendsNoWeights || poolsData)) {
+    const reason = poolsData ? "a round has one update" : "its clients send no weights";
+    throw notFor(algorithm, `a robust rule, since ${reason}. Use the mean`, origin);
+  }
+  if (sendsNoWeights) declareFilters(titleOf(algorithm), loop, job);
+  checkExecutors(algorithm, loop, job);
+  if (model) checkModel(algorithm, model, loop);
 }

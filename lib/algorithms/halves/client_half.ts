@@ -14,6 +14,8 @@ export class ClientHalf {
   readonly #local: LocalRound;
   /** The task's weights, with every tensor. */
   readonly #whole: Weights;
+  /** What the last call of `train` gave. */
+  #trained?: Weights;
   /** The mean loss of the steps so far. */
   readonly #loss = { mean: 0, steps: 0 };
 
@@ -29,6 +31,7 @@ export class ClientHalf {
       train: async (options) => {
         const result = await engine.train(filled(options));
         this.#count(result.loss, result.steps);
+        this.#trained = result.weights;
         return result;
       },
       gradient: async (options) => {
@@ -94,6 +97,15 @@ export class ClientHalf {
   /** The model that the client would use. */
   async personalModel(): Promise<Weights> {
     return this.#complete(await this.#algorithm.personal?.(this.#local) ?? {});
+  }
+
+  /** A copy of the model that the client is left with, once it has returned `result`. */
+  async modelAfter({ weights = {}, kind }: TaskResult): Promise<Weights> {
+    const trained = this.#trained ?? math.modelOf({ weights, kind }, this.#whole);
+    return math.clone({
+      ...this.#complete(trained),
+      ...await this.#algorithm.personal?.(this.#local),
+    });
   }
 
   /** The metrics of the personal model. */

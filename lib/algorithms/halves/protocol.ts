@@ -2,6 +2,9 @@
 import { InputError } from "../../core/errors.ts";
 import type { FederatedAlgorithm } from "../interface.ts";
 
+/** The module of the one executor that runs client halves. */
+export const ONNX_TRAINER = "components/executors/onnx_trainer.ts";
+
 /** The entry of a task's meta that says which of the job's algorithms sent it. */
 export const ALGORITHM_KEY = "covey_algorithm";
 

@@ -98,12 +98,26 @@ export class ServerHalf implements ScheduledAlgorithm {
     }
   }
 
-  /** Called by a round loop before the run. Throws if the algorithm makes no sense in it. */
-  adopt(loop: Loop): void {
+  /** The clients that have data. */
+  get candidates(): readonly string[] {
+    return this.#loop!.candidates;
+  }
+
+  /** Whether clients have models of their own. */
+  get isPersonal(): boolean {
+    return !!(this.algorithm.personal ?? this.algorithm.test);
+  }
+
+  /** Called by a round loop before the run. */
+  join(loop: Loop): void {
     this.#loop = loop;
+  }
+
+  /** Throws if the algorithm makes no sense in the loop that it has joined. */
+  checkLoop(): void {
     const { algorithm, args: { training, origin } } = this;
     const model = training && modelInfo(() => training.weights, training.structure, algorithm.head);
-    checkLoop(algorithm, { ...loop, model, origin }, this.#job);
+    checkLoop(algorithm, { ...this.#loop!, model, origin }, this.#job);
   }
 
   onEvent(event: ServerEvent, ctx: Engine): void {
@@ -189,7 +203,7 @@ export class ServerHalf implements ScheduledAlgorithm {
     if (this.args.key === undefined) {
       throw new RunError(`${this.title}: ask needs clients that run covey.OnnxTrainer.`);
     }
-    if (this.#loop?.isPrivate) {
+    if (this.#loop?.protection === "privacy") {
       throw new RunError(
         `Differential privacy cannot be used with ${this.title}: it asks clients for figures, ` +
           "which reach the server without noise.",
@@ -229,7 +243,7 @@ export class ServerHalf implements ScheduledAlgorithm {
         return cohortSize();
       },
       samplesOf: (site) => {
-        if (training && !loop?.isPrivate) return training.samplesOf(site);
+        if (training && loop?.protection !== "privacy") return training.samplesOf(site);
         throw new RunError(
           training
             ? "Differential privacy cannot be used with samplesOf, whose counts get no noise."

@@ -1,11 +1,13 @@
-/** `covey init`: writes a new job, all of it or none, and says what to do next. */
+/** `covey init`: writes a new job or algorithm, all of it or none, and says what to do next. */
 import { dirname, join, resolve } from "node:path";
+import { fileURLToPath } from "node:url";
 import { InputError } from "../../core/errors.ts";
 import { reasonOf, statOf } from "../../formats/files.ts";
 import { COVEY_ROOT, type Files, Unavailable } from "../../job/own_files.ts";
 import { shellCommand } from "../../report/shell.ts";
 import { coveyCommand, denoCommand } from "../invocation.ts";
 import { plain, print } from "../terminal.ts";
+import { algorithmFiles } from "./algorithm.ts";
 import { starterFiles } from "./starter.ts";
 
 /** Files that a new deno.json or meta.json would hide, though it would not replace them. */
@@ -81,4 +83,31 @@ export async function init(dir: string): Promise<void> {
   writeNew(dir, files);
   print(plain(`Wrote a job to ${dir}\n${CONTENTS}\nRun it and test it:\n`));
   for (const words of nextCommands(dir)) print(plain(`  ${shellCommand(words)}`));
+}
+
+/** What `deno test` needs in order to import Covey from where it is. */
+function importFlags(): string[] {
+  if (COVEY_ROOT.protocol !== "file:") return ["--allow-import"];
+  // Below node_modules, Deno runs TypeScript only with the package's own config.
+  if (!COVEY_ROOT.pathname.includes("/node_modules/")) return [];
+  return ["--config", fileURLToPath(new URL("deno.json", COVEY_ROOT))];
+}
+
+export function initAlgorithm(path: string): void {
+  const [dir, files] = [dirname(path), algorithmFiles(path, COVEY_ROOT)];
+  // Deno would take a leading dash for a flag.
+  const paths = [...files.keys()].map((name) => join(dir, name).replace(/^-/, "./-"));
+  const taken = paths.find(isTaken);
+  if (taken) {
+    throw new InputError(`${taken}: exists already. Nothing was written. Name a new file.`);
+  }
+  writeNew(dir, files);
+  const [file, test] = paths;
+  print(plain(`Wrote an algorithm to ${file}\n\nRun it, compare it and test it:\n`));
+  const commands = [
+    [...coveyCommand(), "simulate", "digits", "-n", "4", "--set", `algorithm=${file}`],
+    [...coveyCommand(), "sweep", "digits", "-n", "4", "--set", `algorithm=fedavg,${file}`],
+    [denoCommand(), "test", ...importFlags(), test],
+  ];
+  for (const words of commands) print(plain(`  ${shellCommand(words)}`));
 }

@@ -15,8 +15,8 @@ import { settingsReadBy } from "../../core/declared_settings.ts";
 import { RunError } from "../../core/errors.ts";
 import type { Task, TaskResult } from "../../core/task.ts";
 import type { Weights } from "../../core/tensor.ts";
-import { type FederatedData, samplesOf } from "../../data/samples.ts";
-import { LocalTrainer, type TrainSettings } from "../../training/local_trainer.ts";
+import { type FederatedData, samplesOf, testSamplesOf } from "../../data/samples.ts";
+import { LocalTrainer, type Split, type TrainSettings } from "../../training/local_trainer.ts";
 import type { Program } from "../../training/program.ts";
 import type { RuntimeChoice } from "../../training/runtime/runtime.ts";
 import { rateFactor, type RateSchedule } from "../../training/schedule.ts";
@@ -24,7 +24,8 @@ import { rateFactor, type RateSchedule } from "../../training/schedule.ts";
 /** What the server shares under `training`. */
 export interface SharedTraining {
   program: Program;
-  data: Pick<FederatedData, "train" | "partition" | "classes">;
+  /** `test` is there only if clients test on it. */
+  data: Omit<FederatedData, "test"> & Partial<FederatedData>;
   runtime: RuntimeChoice;
 }
 
@@ -47,17 +48,25 @@ function flipOf({ classes }: SharedTraining["data"]): (label: number) => number 
   throw new RunError("label_flip needs data with one class for each sample. Use another attack.");
 }
 
+/** The client's own test samples. Only a personal model is tested on the common ones instead. */
+function testSplit(data: SharedTraining["data"], { name }: Task, index: number): Split | undefined {
+  const common = name === OWN_TASKS.test && data.test ? { samples: data.test } : undefined;
+  return testSamplesOf(data as FederatedData, index) ?? common;
+}
+
 /** Runs the client's half of an algorithm on the shared ONNX model and the client's data. */
 export class OnnxTrainer implements Executor {
   constructor(private readonly args: Args) {}
 
   async execute(task: Task, ctx: ClientEngine): Promise<TaskResult> {
     const { data } = ctx.shared<SharedTraining>("training");
-    if (samplesOf(data, ctx.index).length === 0) return { steps: 0 };
-    if (task.name === "submit_model" || task.meta.submit_model_name) return {};
     if (asksForEvaluation(task)) {
-      const { trainer, samples } = this.#open({}, task, ctx);
-      return { steps: samples, metrics: await trainer.evaluate() };
+      const { trainer, tested } = this.#open({}, task, ctx);
+      return { steps: tested, metrics: tested > 0 ? await trainer.evaluate() : {} };
+    }
+    if (samplesOf(data, ctx.index).length === 0) return { steps: 0 };
+    if (task.name === "submit_model" || task.meta.submit_model_name) {
+      return { weights: ctx.state.lastModel };
     }
     const key = task.meta[ALGORITHM_KEY];
     const algorithm = this.args.algorithms?.[key] ?? await requestedAlgorithm(task.meta);
@@ -72,7 +81,9 @@ export class OnnxTrainer implements Executor {
     ctx: ClientEngine,
   ): Promise<TaskResult> {
     checkOptimizer(algorithm, this.args.optimizer);
-    const { half, trainer } = this.#open(algorithm, task, ctx);
+    const { half, trainer, tested } = this.#open(algorithm, task, ctx);
+    if (task.name === OWN_TASKS.test) return { steps: tested, metrics: await half.test() };
+    if (task.name === OWN_TASKS.personal) return { weights: await half.personalModel() };
     if (task.name === OWN_TASKS.ask) {
       return { meta: await half.answer(task.meta.question), work: trainer.work };
     }
@@ -80,7 +91,9 @@ export class OnnxTrainer implements Executor {
     // `covey.Attack` asks for flipped labels, and checks that it got them.
     if (ctx.state.flipLabels) result.meta = { ...result.meta, flipped_labels: true };
     // An update is weighted by its samples, but a device's time goes by every pass over them.
-    return { ...result, work: result.work ?? trainer.work };
+    result.work ??= trainer.work;
+    if (this.args.keepsModel) ctx.state.lastModel = await half.modelAfter(result);
+    return result;
   }
 
   /** What `train` does unless the algorithm says otherwise. */
@@ -94,7 +107,7 @@ export class OnnxTrainer implements Executor {
     algorithm: FederatedAlgorithm,
     task: Task,
     ctx: ClientEngine,
-  ): { half: ClientHalf; trainer: LocalTrainer; samples: number } {
+  ): { half: ClientHalf; trainer: LocalTrainer; tested: number } {
     const { program, data, runtime } = ctx.shared<SharedTraining>("training");
     const { site, state, random, log, metric, signal } = ctx;
     const { head, traits, taskWeights, taskFor } = algorithm;
@@ -104,16 +117,19 @@ export class OnnxTrainer implements Executor {
       : task.weights;
     const defaults = this.#defaults(task);
     const flips = state.flipLabels && !asksForEvaluation(task);
+    const test = testSplit(data, task, ctx.index);
     const trainer = new LocalTrainer({
       ...{ program, runtime, log, signal, random, head },
       gpu: ctx.gpuIds.length > 0 ? ctx.gpu : undefined,
       train: { samples: data.train, rows, relabel: flips ? flipOf(data) : undefined },
+      test,
       defaults: { ...defaults, weights },
       scheduled: !!this.args.schedule,
     });
     const model = modelInfo(() => weights, structureOf(program, data.classes), head);
     const samples = rows.length;
     const local = { task, site, state, random, log, metric, samples, defaults, model };
-    return { half: new ClientHalf(algorithm, trainer, weights, local), trainer, samples };
+    const tested = test ? test.rows?.length ?? test.samples.count : samples;
+    return { half: new ClientHalf(algorithm, trainer, weights, local), trainer, tested };
   }
 }

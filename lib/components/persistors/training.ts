@@ -1,7 +1,7 @@
-import { basename, dirname, join } from "node:path";
+import { basename, dirname, extname, join } from "node:path";
 import type { Trained } from "../../aggregation/trainable.ts";
 import type { ModelStructure } from "../../algorithms/halves/model_info.ts";
-import type { ServerHalf, TrainingSource } from "../../algorithms/halves/server_half.ts";
+import { ServerHalf, type TrainingSource } from "../../algorithms/halves/server_half.ts";
 import { structureOf } from "../../algorithms/halves/structure.ts";
 import { WITHOUT_DATA } from "../../core/client.ts";
 import { InputError } from "../../core/errors.ts";
@@ -18,7 +18,7 @@ import {
 } from "../../core/tensor.ts";
 import { batches } from "../../data/batches.ts";
 import { loadFederatedData } from "../../data/federated.ts";
-import { type FederatedData, labelCounts, samplesOf } from "../../data/samples.ts";
+import { type FederatedData, labelCounts, type Samples, samplesOf } from "../../data/samples.ts";
 import type { SharedTraining } from "../executors/onnx_trainer.ts";
 import { removeResult, writeAtomic } from "../../formats/files.ts";
 import { readWeights } from "../../formats/tensors/weights_file.ts";
@@ -26,8 +26,9 @@ import { lossKind, type LossSettings, withLossSettings } from "../../training/lo
 import type { Scores } from "../../training/metrics.ts";
 import { loadModel, type Model } from "../../training/import/model.ts";
 import type { RuntimeChoice } from "../../training/runtime/runtime.ts";
-import { type Evaluator, openEvaluator } from "../../training/trainer.ts";
+import { type Evaluation, type Evaluator, openEvaluator } from "../../training/evaluator.ts";
 import type { DataHolder } from "../workflows/model.ts";
+import { ClientTests, recordScores, savePersonalModels, weightedMeans } from "./client_tests.ts";
 import { FilePersistor } from "./file.ts";
 import { ModelTests, type TestSettings } from "./model_tests.ts";
 import { chanceNotice, checkTrainers, isOnnxTrainer } from "./training_checks.ts";
@@ -38,6 +39,9 @@ interface Args extends LossSettings {
   label?: string;
   encoding?: string;
   partition: string;
+  /** The share of its samples that each client holds out. */
+  clientTest?: number;
+  savesPersonal: boolean;
   tests: TestSettings;
   runtime: RuntimeChoice;
   /** Weights to start from, in place of the model's own. */
@@ -80,6 +84,7 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
   #data!: FederatedData;
   #file!: FilePersistor;
   #evaluator?: Evaluator;
+  #clientTests!: ClientTests;
   #job!: PrepareEngine;
   /** The places of the clients whose share is empty. */
   #empty: number[] = [];
@@ -143,6 +148,7 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
       label,
       encoding,
       partition,
+      clientTest: this.args.clientTest,
       clients,
       seed,
       model,
@@ -156,7 +162,18 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
       data.train.y,
       test.y,
     ]);
-    const training: SharedTraining = { program: model.program, data, runtime };
+    this.#clientTests = new ClientTests(this.#data, clients);
+    const isPersonal = ctx.components.values().some((it) =>
+      it instanceof ServerHalf && it.isPersonal
+    );
+    if (!isPersonal) ctx.unused(this, "save_personal", "the algorithm has no personal models");
+    // Workers of a cluster are sent what is shared, so they get test samples only if they need them.
+    const tested = data.ownTests || (isPersonal && !data.heldTests) ? test : undefined;
+    const training: SharedTraining = {
+      program: model.program,
+      data: { ...data, test: tested },
+      runtime,
+    };
     await checkTrainers(training, ctx);
     share("training", training);
     this.#empty = [...clients.keys()].filter((index) =>
@@ -185,7 +202,14 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
     if (!this.#labelsPublished && this.#isDataUsed(ctx)) this.#publishLabels(ctx);
     await this.#tests.onEvent(event, ctx);
     if (event === "END_RUN") this.#review(ctx);
-    else if (event === "END_WORKFLOW") await this.#export(ctx);
+    if (event !== "END_WORKFLOW") return;
+    await this.#export(ctx);
+    if (this.args.savesPersonal && this.#algorithm?.isPersonal) {
+      const path = join(ctx.runDir, this.args.path);
+      const place = { folder: join(dirname(path), "personal"), extension: extname(path) };
+      await savePersonalModels(this.#algorithm, place, ctx);
+    }
+    this.#algorithm = undefined;
   }
 
   #exportPath(ctx: Engine): string {
@@ -233,8 +257,7 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
     ctx.publish("labels", { classes, sites: ctx.clients, counts: labelCounts(this.#data) });
   }
 
-  async #evaluate(ctx: Engine): Promise<void> {
-    if (this.#algorithm?.traits.noGlobalModel) return;
+  async #score(ctx: Engine, samples: Samples, rows?: Uint32Array): Promise<Evaluation> {
     if (!this.#evaluator) {
       const evaluator = this.#evaluator = await openEvaluator(this.#model.program, {
         runtime: this.args.runtime,
@@ -243,12 +266,26 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
       });
       ctx.signal.addEventListener("abort", () => evaluator.close(), { once: true });
     }
-    const samples = batches(this.#data.test, undefined, { batchSize: TEST_BATCH });
-    const { loss, ...scores } = await this.#evaluator.evaluate(ctx.weights, samples);
-    this.#scores = scores;
-    const { accuracy, ...others } = scores;
+    return await this.#evaluator.evaluate(
+      ctx.weights,
+      batches(samples, rows, { batchSize: TEST_BATCH }),
+    );
+  }
+
+  async #evaluate(ctx: Engine): Promise<void> {
+    const personal = this.#algorithm?.isPersonal ? this.#algorithm : undefined;
+    const hasGlobal = !personal?.traits.noGlobalModel;
+    const own = personal && await this.#clientTests.testPersonal(personal, ctx);
+    const global = hasGlobal ? await this.#score(ctx, this.#data.test) : undefined;
+    this.#scores = global ?? {};
+    // Without a global model, the run's figures are those of the clients' own.
+    const { accuracy, loss, ...others } = global ?? weightedMeans(own!);
     for (const [name, value] of Object.entries({ accuracy, loss, ...others })) {
       if (value !== undefined) ctx.metric(`test_${name}`, value);
     }
+    if (own) recordScores(own, "test_", ctx);
+    if (!hasGlobal) return;
+    const scores = await this.#clientTests.testGlobal((...split) => this.#score(ctx, ...split));
+    recordScores(scores, own ? "global_test_" : "test_", ctx);
   }
 }

@@ -45,8 +45,9 @@ export function adoptAlgorithm(
   clientsPerRound: number,
 ): void {
   if (!(algorithm instanceof ServerHalf)) return;
-  const isPrivate = !!aggregator.drawCohort;
-  algorithm.adopt({ task, numRounds, cutOff, candidates, clientsPerRound, isPrivate });
+  const protection = aggregator.drawCohort ? "privacy" : aggregator.adoptSchedule && "robustness";
+  algorithm.join({ task, numRounds, cutOff, candidates, clientsPerRound, protection });
+  algorithm.checkLoop();
 }
 
 /** As the loop begins, lets the persistor test the algorithm's personal models. */

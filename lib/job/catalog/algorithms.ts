@@ -59,6 +59,12 @@ function takePlain(
   return taken;
 }
 
+/** The component with this id, if it is a `covey.Training`. */
+export function trainingReference(tools: Tools, id?: string): Reference | undefined {
+  const isTraining = /^(covey\.)?Training$/.test(tools.pathOf(id) ?? "");
+  return isTraining ? tools.reference("persistor").parse(id!) : undefined;
+}
+
 /** `persistor` is the id of the persistor that goes with the algorithm. */
 export function chosenAlgorithm(
   args: Record<string, unknown>,
@@ -67,8 +73,7 @@ export function chosenAlgorithm(
 ): Part {
   const { algorithm: choice } = args;
   const refuse = (why: string): never => refuseArgument(context, "algorithm", why);
-  const isTraining = /^(covey\.)?Training$/.test(tools.pathOf(persistor) ?? "");
-  const training = isTraining ? tools.reference("persistor").parse(persistor!) : undefined;
+  const training = trainingReference(tools, persistor);
   if (isUsersClass(choice)) {
     const own = usersClass(choice, tools, "algorithm", settings);
     if (typeof own === "string") return refuse(own);

@@ -13,6 +13,8 @@ import type { ScoreFormatter } from "../../components/widgets/score_formatter.ts
 import type { TensorBoardReceiver } from "../../components/widgets/tensorboard_receiver.ts";
 import type { ValidationJson } from "../../components/widgets/validation_json.ts";
 import type { CrossSite } from "../../components/workflows/cross_site.ts";
+import { trainingReference } from "./algorithms.ts";
+import { refuseArgument } from "./choices.ts";
 import type { Entry, Tools } from "./entry.ts";
 import { APP_COMMON as AC, inert, seconds, siteWeights } from "./schemas.ts";
 
@@ -71,7 +73,9 @@ function globalModelEval(tools: Tools) {
 }
 
 function modelEval(
-  a: z.infer<ReturnType<typeof globalModelEval>>,
+  a: Omit<z.infer<ReturnType<typeof globalModelEval>>, "model_locator_id"> & {
+    model_locator_id?: Reference | Part;
+  },
   submitTask?: string,
   submitTimeout?: number,
 ): Part {
@@ -113,8 +117,13 @@ export const NVFLARE_EVALUATION: Entry[] = [{
   kinds: ["workflow"],
   args: (tools) =>
     globalModelEval(tools)
-      .refine((a) => a.model_locator_id, { path: ["model_locator_id"], error: "is required." })
-      .transform((a) => modelEval(a)),
+      .transform((a, context) => {
+        if (a.model_locator_id) return modelEval(a);
+        // No locator of NVFlare's knows this persistor.
+        const persistor = trainingReference(tools, "persistor");
+        if (!persistor) return refuseArgument(context, "model_locator_id", "is required.");
+        return modelEval({ ...a, model_locator_id: globalLocator("server", persistor) });
+      }),
 }, {
   paths: [`${AC}.workflows.cross_site_eval.CrossSiteEval`],
   kinds: ["workflow"],

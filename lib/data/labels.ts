@@ -59,7 +59,7 @@ function decodeOneHot(field: Field<Tensor>, axis: number, shape: number[]): Fiel
     throw new InputError(
       `${place(start + Math.max(odd, 0) * stride)}: this label is not one-hot, that is one 1 ` +
         `among zeros. Store a class for each sample or, to fit these numbers, use the loss mse, ` +
-        `or bce for several labels.`,
+        `or bce for masks and several labels.`,
     );
   });
   return {

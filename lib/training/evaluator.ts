@@ -1,6 +1,13 @@
 /** Running a loaded model in inference mode: no dropout, and batch norm's running statistics. */
 import { RunError } from "../core/errors.ts";
-import { bytesOf, numbersOf, type Tensor, type Weights, zeros } from "../core/tensor.ts";
+import {
+  bytesOf,
+  elementCount,
+  numbersOf,
+  type Tensor,
+  type Weights,
+  zeros,
+} from "../core/tensor.ts";
 import { IGNORED_LABEL } from "../data/labels.ts";
 import { batchLast } from "./autodiff/batch_last.ts";
 import { inferenceGraph } from "./autodiff/modes.ts";
@@ -61,6 +68,32 @@ function concatenate(parts: Tensor[]): Tensor {
   return whole;
 }
 
+/** A value of the graph may have this many elements. A larger batch runs in parts. */
+const MOST_ELEMENTS = 2 ** 25;
+
+/** The batches, checked, in parts that are small enough. */
+function* inParts(program: Program, network: Network, batches: Iterable<Batch>): Generator<Batch> {
+  const perSample = network.shapes.values()
+    .reduce((most, [a, b]) => Math.max(most, elementCount(b) - elementCount(a)), 1);
+  const size = Math.max(1, Math.floor(MOST_ELEMENTS / perSample));
+  for (const batch of batches) {
+    vetBatch(program, network, batch);
+    const [count] = batch.x.shape;
+    for (let start = 0; start < count; start += size) {
+      const end = Math.min(start + size, count);
+      const [x, y] = [batch.x, batch.y].map(({ dtype, shape, data }): Tensor => {
+        const width = data.length / count;
+        return {
+          dtype,
+          shape: shape.with(0, end - start),
+          data: data.subarray(start * width, end * width),
+        };
+      });
+      yield { x, y };
+    }
+  }
+}
+
 /** A builder that holds the model in inference mode, followed by the objective if there is one. */
 function forwardPass(network: Network, objective: Objective | undefined): Builder {
   const shapes = new Map(network.shapes);
@@ -111,8 +144,7 @@ export async function openEvaluator(
     objective: Objective | undefined,
   ): AsyncGenerator<[values: Tensor[], labels: Tensor]> {
     const inputs = { ...vetWeights(program.name, network.graph, weights), ...objective?.feeds };
-    for (const { x, y } of batches) {
-      vetBatch(program, network, { x, y });
+    for (const { x, y } of inParts(program, network, batches)) {
       inputs[network.graph.inputs[0].name] = x;
       inputs[TARGET] = { ...y, shape: [y.data.length] };
       const results = await session.run(inputs);

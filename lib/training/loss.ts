@@ -167,10 +167,13 @@ function meanSquaredError(g: Builder, output: string): LossValues {
   };
 }
 
-/** Adds the plain loss of `g.base`'s output, which has `outputShape` for each sample. */
+/**
+ * Adds the plain loss of `g.base`'s output, which has `outputShape` for each sample. Squared error
+ * stands in for `bce`, which is enough to see whether a model can be differentiated.
+ */
 export function addLoss(g: Builder, loss: Loss, outputShape: number[]): LossValues {
   const output = g.base.outputs[0].name;
-  return loss === "mse"
-    ? meanSquaredError(g, output)
-    : crossEntropy(g, output, outputShape.at(-1)!);
+  return takesClasses(loss)
+    ? crossEntropy(g, output, outputShape.at(-1)!)
+    : meanSquaredError(g, output);
 }

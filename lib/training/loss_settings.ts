@@ -64,7 +64,9 @@ function usualMetrics(
   count: number,
 ): Metric[] {
   const twoSided: Metric[] = ["accuracy", "auc", "f1", "balanced_accuracy"];
-  if (loss === "bce") return labels.shape.length > 2 || dice ? [...twoSided, "dice"] : twoSided;
+  if (loss === "bce") {
+    return labels.shape.length > 2 || dice ? ["accuracy", "dice", "auc", "f1"] : twoSided;
+  }
   if (elementCount(labels.shape.slice(1)) === 1) {
     return count === 2 ? twoSided : classWeights ? twoSided.toSpliced(1, 1) : ["accuracy"];
   }

@@ -4,6 +4,7 @@ import { tensor } from "../../lib/core/tensor.ts";
 import { fitLabels } from "../../lib/data/labels.ts";
 import { loadModel } from "../../lib/training/import/model.ts";
 import { lossKind, withLossSettings } from "../../lib/training/loss_settings.ts";
+import { loadRuntime } from "../../lib/training/runtime/runtime.ts";
 import { openTrainer } from "../../lib/training/trainer.ts";
 import { readJson, ROOT } from "../support/covey.ts";
 import {
@@ -70,7 +71,7 @@ Deno.test("each kind of label gets its usual metrics", async () => {
   const usual = {
     "one output": "accuracy auc f1 balanced_accuracy",
     "two classes": "accuracy auc f1 balanced_accuracy",
-    "one mask, dice": "accuracy auc f1 balanced_accuracy dice",
+    "one mask, dice": "accuracy dice auc f1",
     "three classes, balanced": "accuracy f1 balanced_accuracy",
     "tokens, some ignored": "accuracy perplexity",
     "pixels, weighted and some ignored": "accuracy dice",
@@ -103,6 +104,42 @@ Deno.test("labels of one class have no AUC, and a batch of ignored labels has no
     );
     assertClose([result.loss, ...result.gradient.w.data], [0, 0, 0]);
   }
+});
+
+Deno.test("bce takes an output without an axis of its own, and refuses a last softmax", async () => {
+  const { logits, ...rest } = CASES["one output"];
+  const settings = { loss: "bce", classWeights: [1] };
+  const prepared = await prepare({ ...rest, settings, logits: logits.flat() });
+  assertClose((await gradientOf(prepared)).gradient.w, rest.gradient);
+  assertClose((await scoresOf(prepared)).auc, rest.scores.auc);
+  const softmax = await prepare(CASES["several labels, weighted"], node("Softmax", ["z"], "y"));
+  await assert.rejects(gradientOf(softmax), /ends in a softmax, and bce takes logits/);
+});
+
+Deno.test("a test batch whose values would be very large runs in parts", async () => {
+  // Each sample is spread over 2^23 elements, so four run at a time. The output is the input.
+  const path = writeModel({
+    nodes: [
+      node("Mul", ["x", "w"], "z"),
+      node("Expand", ["z", "width"], "wide"),
+      node("ReduceMax", ["wide", "axes"], "y"),
+    ],
+    tensors: { w: tensor([1]), width: tensor([1, 2 ** 23], "int64"), axes: tensor([1], "int64") },
+    shape: ["N", 1],
+    trained: ["w"],
+  });
+  const model = await loadModel(path, { loss: "mse" });
+  const { prototype } = (await loadRuntime()).ort.InferenceSession;
+  const [run, sizes] = [prototype.run, []];
+  prototype.run = function (feeds, ...rest) {
+    sizes.push(feeds.x.dims[0]);
+    return run.call(this, feeds, ...rest);
+  };
+  const batch = { x: floats([6, 1], (i) => i), y: floats([6, 1], () => 0) };
+  const { loss } = await evaluateOnce(model, model.weights, [batch])
+    .finally(() => prototype.run = run);
+  assertClose(loss, (1 + 4 + 9 + 16 + 25) / 6);
+  assert.deepEqual(sizes, [4, 2]);
 });
 
 Deno.test("labels are read as people store them", () => {

@@ -64,12 +64,16 @@ export class RunConsole {
       return this.print(`${plain(workflow)}: ${clientsCounted}/${clientsAsked} tasks`);
     }
     const [width, clock] = [String(numRounds).length, metrics.simulated_seconds];
+    const { measured = Object.keys(metrics) } = progress;
     this.print([
       `Round ${String(round).padStart(width)} ${
         paint("dim", `[${String(roundsDone).padStart(width)}/${numRounds}]`)
       }`,
       `${clientsCounted}/${clientsAsked} clients`,
-      ...modelMetrics(metrics).slice(0, 5),
+      ...modelMetrics(Object.fromEntries(measured.map((name) => [name, metrics[name]]))).slice(
+        0,
+        5,
+      ),
       ...clock > 0 ? [`at ${formatSeconds(clock)}`] : [],
     ].join("  "));
   };

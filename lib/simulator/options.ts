@@ -27,6 +27,8 @@ export interface Progress {
   roundOver: boolean;
   /** The latest value of each metric: the server's own, or else the mean over the clients. */
   metrics: Record<string, number>;
+  /** The names in `metrics` that this round has measured, once it has ended. */
+  measured?: string[];
 }
 
 /** What to run, and how. The command's flags have the same names. */

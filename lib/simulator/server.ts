@@ -425,6 +425,10 @@ export class Server implements Engine {
       clientsCounted: roundCounts.who.counted.length,
       roundOver,
       metrics: Object.fromEntries(totals.latest),
+      measured: [
+        ...roundCounts.serverNames,
+        ...roundCounts.means.keys().filter((name) => !totals.serverNames.has(name)),
+      ],
     });
   }
 

@@ -33,6 +33,8 @@ class RoundCounts {
     failed: [],
   };
   readonly means = new Map<string, { sum: number; weight: number }>();
+  /** The metrics that the server has recorded. */
+  readonly serverNames = new Set<string>();
 
   get done(): number {
     return Object.values(this.who).reduce((sum, indices) => sum + indices.length, 0);
@@ -73,6 +75,7 @@ export class MetricsWriter {
     if (site === "server") {
       this.totals.latest.set(name, value);
       this.totals.serverNames.add(name);
+      this.roundCounts.serverNames.add(name);
     } else if (weight > 0) {
       const mean = this.roundCounts.means.get(name) ?? { sum: 0, weight: 0 };
       mean.sum += weight * value;

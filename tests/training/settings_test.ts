@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { join } from "node:path";
 import { tensor } from "../../lib/core/tensor.ts";
 import { readWeights, writeWeights } from "../../lib/formats/tensors/weights_file.ts";
-import { readJson, scratch } from "../support/covey.ts";
+import { covey, readJson, scratch } from "../support/covey.ts";
 import { DIGITS, run } from "../support/jobs.ts";
 import { assertClose, floats, node, writeModel } from "./support.ts";
 
@@ -62,6 +62,24 @@ Deno.test("schedules, steps, clipping and AdamW give what arithmetic does", asyn
 
 Deno.test("eval_every tests every so many rounds, and after the last", async () => {
   assert.deepEqual(tested(await line({ rounds: 8, eval_every: 3 })), [2, 5, 7]);
+  const set = ["rounds=4", "epochs=1", "eval_every=2"].flatMap((it) => ["--set", it]);
+  const { stdout } = await covey([
+    "simulate",
+    DIGITS,
+    "-n",
+    "2",
+    "--inline",
+    "-w",
+    scratch(),
+    ...set,
+  ]);
+  const lines = stdout.split("\n").filter((it) => it.startsWith("Round"));
+  assert.deepEqual(lines.map((it) => /clients {2}(\w+)/.exec(it)[1]), [
+    "train_loss",
+    "test_accuracy",
+    "train_loss",
+    "test_accuracy",
+  ]);
 });
 
 // After round r, w = 1 − 0.8^(r + 1): 0.2, 0.36, 0.488, 0.590, 0.672, 0.738, 0.790, ...

@@ -33,7 +33,9 @@ export type Evaluation = { loss: number } & Scores;
 
 /** A value of the model for each sample, and the samples' labels. */
 export interface Activations {
+  /** Its first axis counts the samples. */
   values: Tensor;
+  /** Classes as int32, or targets as float32. */
   labels: Tensor;
 }
 

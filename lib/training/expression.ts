@@ -4,7 +4,7 @@ import type { Attribute } from "../formats/onnx/model.ts";
 import { DETACHED } from "./autodiff/backward.ts";
 import type { Builder, Operand } from "./builder.ts";
 import { fromFront, range } from "./graph.ts";
-import { PROBE_SIZES, type Shape, shapeIn, type Shapes, targetOf } from "./shapes.ts";
+import { PROBE_SIZES, shapeIn, type Shapes, targetOf } from "./shapes.ts";
 
 /** Where the operations of expressions are written. */
 export interface Recording {
@@ -32,6 +32,7 @@ export class Expression {
   readonly #recording: Recording;
   readonly #name: string;
 
+  /** Only Covey makes one this way. Start from what a loss's function is given. */
   constructor(recording: Recording, name: string) {
     this.#recording = recording;
     this.#name = name;
@@ -63,7 +64,7 @@ export class Expression {
   }
 
   /** The length of each axis. `null` is one that grows with the batch. */
-  get shape(): Shape {
+  get shape(): (number | null)[] {
     return shapeIn(this.#recording.shapes, this.#name);
   }
 
@@ -113,22 +114,27 @@ export class Expression {
     return this.#apply("Reshape", [], (shape) => target && shapeOf(shape), {}, [target ?? []]);
   }
 
+  /** The sum, element by element. */
   add(other: Expression | number): Expression {
     return this.#apply("Add", [other], broadcast);
   }
 
+  /** The difference, element by element. */
   sub(other: Expression | number): Expression {
     return this.#apply("Sub", [other], broadcast);
   }
 
+  /** The product, element by element. */
   mul(other: Expression | number): Expression {
     return this.#apply("Mul", [other], broadcast);
   }
 
+  /** The quotient, element by element. */
   div(other: Expression | number): Expression {
     return this.#apply("Div", [other], broadcast);
   }
 
+  /** Each element to this power. */
   pow(exponent: Expression | number): Expression {
     return this.#apply("Pow", [exponent], broadcast);
   }
@@ -143,34 +149,42 @@ export class Expression {
     return this.#apply("Min", [other], broadcast);
   }
 
+  /** −x. */
   neg(): Expression {
     return this.#apply("Neg", []);
   }
 
+  /** |x|. */
   abs(): Expression {
     return this.#apply("Abs", []);
   }
 
+  /** x². */
   square(): Expression {
     return this.mul(this);
   }
 
+  /** √x. */
   sqrt(): Expression {
     return this.#apply("Sqrt", []);
   }
 
+  /** eˣ. */
   exp(): Expression {
     return this.#apply("Exp", []);
   }
 
+  /** The natural logarithm. */
   log(): Expression {
     return this.#apply("Log", []);
   }
 
+  /** max(x, 0). */
   relu(): Expression {
     return this.#apply("Relu", []);
   }
 
+  /** 1 / (1 + e⁻ˣ). */
   sigmoid(): Expression {
     return this.#apply("Sigmoid", []);
   }
@@ -180,14 +194,17 @@ export class Expression {
     return this.#apply("Softplus", []);
   }
 
+  /** The hyperbolic tangent. */
   tanh(): Expression {
     return this.#apply("Tanh", []);
   }
 
+  /** Probabilities along an axis, by default the last. */
   softmax(axis = -1): Expression {
     return this.#apply("Softmax", [], undefined, { axis: this.#axis(axis) });
   }
 
+  /** The logarithm of `softmax`, which does not underflow. */
   logSoftmax(axis = -1): Expression {
     return this.#apply("LogSoftmax", [], undefined, { axis: this.#axis(axis) });
   }

@@ -46,6 +46,7 @@ export interface LocalSetup {
   head?: string;
 }
 
+/** What `train` gives. */
 export interface TrainResult {
   /** Every tensor of the model. They are new, and belong to the caller. */
   weights: Weights;
@@ -57,6 +58,7 @@ export interface TrainResult {
   samples: number;
 }
 
+/** What `evaluate` takes. */
 export interface EvaluateOptions {
   /** By default, the task's. */
   weights?: Weights;
@@ -64,6 +66,7 @@ export interface EvaluateOptions {
   split?: "test" | "train";
 }
 
+/** What `activations` takes. */
 export interface ActivationOptions extends EvaluateOptions {
   /** Builds the value, whose first axis must be the batch. By default, the `features`. */
   of?: (inputs: LossInputs) => Expression;
@@ -122,10 +125,11 @@ export class LocalTrainer {
     const drawn = steps === undefined
       ? this.#passes(batchSize, epochs)
       : this.#draw(batchSize, steps, same);
-    const before = this.#work;
-    const fit = await trainer.fit(weights, this.#counted(drawn), { random, correction, anchor });
+    let samples = 0;
+    const counted = drawn.map((batch) => (samples += batch.x.shape[0], this.#use(batch)));
+    const fit = await trainer.fit(weights, counted, { random, correction, anchor });
     if (fit.steps > 0) checkLoss(fit.loss);
-    return { ...fit, samples: this.#work - before };
+    return { ...fit, samples };
   }
 
   /** The gradient of the loss on one batch, with no step, decay or clipping. */
@@ -133,8 +137,8 @@ export class LocalTrainer {
     vetOptions("gradient", options);
     const settings = { ...this.#setup.defaults, ...withoutUndefined(options) };
     const trainer = await this.#open(settings);
-    const [batch] = this.#counted(this.#draw(settings.batchSize, 1, settings.batch === "same"));
-    const result = await trainer.gradient(settings.weights, batch, this.#setup.random);
+    const [batch] = this.#draw(settings.batchSize, 1, settings.batch === "same");
+    const result = await trainer.gradient(settings.weights, this.#use(batch), this.#setup.random);
     checkLoss(result.loss);
     return result;
   }
@@ -221,10 +225,8 @@ export class LocalTrainer {
     }
   }
 
-  *#counted(drawn: Iterable<Batch>): Generator<Batch> {
-    for (const batch of drawn) {
-      this.#work += batch.x.shape[0];
-      yield this.#last = batch;
-    }
+  #use(batch: Batch): Batch {
+    this.#work += batch.x.shape[0];
+    return this.#last = batch;
   }
 }

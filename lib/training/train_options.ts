@@ -25,6 +25,7 @@ export interface TrainSettings {
   mu?: number;
 }
 
+/** What `gradient` takes. */
 export interface GradientOptions {
   /** The model to start from. By default, the task's. */
   weights?: Weights;
@@ -38,6 +39,7 @@ export interface GradientOptions {
   batchSize?: number;
 }
 
+/** What `train` takes. A setting that is left out has the job's value. */
 export interface TrainOptions extends GradientOptions, Partial<TrainSettings> {
   /** What `mu` pulls towards. By default, the task's weights. */
   anchor?: Weights;

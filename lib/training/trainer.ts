@@ -68,8 +68,11 @@ export interface Trainer {
   close(): Promise<void>;
 }
 
+/** What `gradient` gives. */
 export interface Gradient {
+  /** A new tensor for each one that is trained. */
   gradient: Weights;
+  /** The loss on the batch. */
   loss: number;
 }
 

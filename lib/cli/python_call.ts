@@ -5,6 +5,7 @@ import { CONSOLE, LEVELS, redirectConsole } from "../core/log.ts";
 import { WORKSPACE_ENTRIES as ENTRIES } from "../core/records.ts";
 import { writeAtomic } from "../formats/files.ts";
 import { encodeNpz } from "../formats/tensors/npz.ts";
+import { setCallerExport } from "../python_bridge/caller_export.ts";
 import { COMMAND, type RecordedOptions } from "../simulator/command.ts";
 import { describeEnding, runInCell } from "../simulator/notebook.ts";
 import type { SimulateOptions } from "../simulator/options.ts";
@@ -20,12 +21,14 @@ interface Call {
   /** Where the request is, and where large results go. */
   folder: string;
   signal: AbortSignal;
+  /** Sends an event, and waits until Python has dealt with it. */
+  ask(event: object): Promise<void>;
 }
 
 interface SimulateArguments {
   options: SimulateOptions;
   progress: "lines" | "notebook" | "events" | "none";
-  /** Whether the job's folder goes when the call ends, so that no command repeats the run. */
+  /** Whether the job's folder or its model goes when the call ends, so that no command repeats the run. */
   temporaryJob: boolean;
 }
 
@@ -35,8 +38,13 @@ function send(event: object): void {
 
 async function simulate(
   { options: given, progress, temporaryJob }: SimulateArguments,
-  { folder, signal }: Call,
+  { folder, signal, ask }: Call,
 ): Promise<unknown> {
+  setCallerExport(async (request) => {
+    const path = join(folder, "model.onnx");
+    await ask({ export: request, path });
+    return path;
+  });
   const mode = { least: LEVELS.WARNING, full: false, rounds: progress === "lines" };
   const display = new RunConsole(mode, false);
   redirectConsole((level, message) =>
@@ -81,11 +89,20 @@ const FUNCTIONS: Record<string, (args: never, call: Call) => Promise<unknown>> =
 
 export async function pythonCall(folder: string): Promise<void> {
   const abandoned = new AbortController();
-  Deno.stdin.read(new Uint8Array(1)).finally(() => abandoned.abort());
+  let answered = (): void => {};
+  (async () => {
+    while (await Deno.stdin.read(new Uint8Array(1))) answered();
+  })().finally(() => abandoned.abort());
+  const ask = (event: object): Promise<void> =>
+    new Promise((resolve) => {
+      answered = resolve;
+      send({ ...event, awaited: true });
+    });
   const signal = AbortSignal.any([watchInterrupts(), abandoned.signal]);
   const request = JSON.parse(Deno.readTextFileSync(join(folder, "request.json")));
+  const call = { folder, signal, ask };
   try {
-    const value = await FUNCTIONS[request.function](request.arguments as never, { folder, signal });
+    const value = await FUNCTIONS[request.function](request.arguments as never, call);
     send({ outcome: "value", value });
   } catch (error) {
     if (signal.aborted) return send({ outcome: "interrupted" });

@@ -112,6 +112,8 @@ export type Concern = "routine" | "notice" | "refusal";
 export interface PrepareEngine extends PrepareContext {
   /** The server's components, each after those that it refers to. */
   readonly components: ReadonlyMap<Part, object>;
+  /** Declares a file that the run turns out to depend on. A resume checks that it has not changed. */
+  addInput(path: string): void;
   /** A client's executors, or the one that takes `task`. */
   executorsOf(site: string, task?: string): Part[];
   /** The filters of a client's results for `task`. */

@@ -238,13 +238,14 @@ export class SpecReader {
       jobName: this.job.name,
       python,
       customDir: this.#customDir,
-      input: (base = "app") =>
-        z.string().min(1).transform((path) => {
+      input: (base = "app", ending) =>
+        z.string().min(1).transform((text) => {
+          const path = ending ? text.replace(ending, "") : text;
           const inJob = resolve(base === "app" ? this.folder : this.#customDir, path);
-          const full = typed.has(path) && (statOf(path) || !statOf(inJob)) ? resolve(path) : inJob;
-          if (typed.has(path) && full !== resolve(path)) {
+          const full = typed.has(text) && (statOf(path) || !statOf(inJob)) ? resolve(path) : inJob;
+          if (typed.has(text) && full !== resolve(path)) {
             findings.warn(
-              placeOf(path),
+              placeOf(text),
               `the working directory has no ${path}, so the job's own is used.`,
             );
           }

@@ -53,6 +53,9 @@ function prepareEngine(plan: Plan, built: Map<Part, object>, ctx: PrepareContext
   return {
     ...ctx,
     components: built,
+    addInput(path) {
+      if (!plan.inputs.includes(path)) plan.inputs.push(path);
+    },
     executorsOf(site, task) {
       const app = plan.apps[plan.appOf(site)];
       if (task !== undefined) return [findExecutor(app, task) ?? []].flat();

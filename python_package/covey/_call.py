@@ -1,12 +1,14 @@
 """Calls a function of lib/cli/python_call.ts in a process of its own.
 
 The arguments and large results are files in a folder. Events are marked lines of standard output,
-and every other line is passed on. The call is interrupted when its standard input closes, so it
-never outlives this process.
+and every other line is passed on. The call waits at an event that is marked `awaited`, until a byte
+arrives on its standard input. It is interrupted when that closes, so it never outlives this
+process.
 """
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
 import queue
@@ -100,6 +102,9 @@ def _relay(process: subprocess.Popen[str], on_event: Callable[[Any], None]) -> A
             outcome = message
         elif marked:
             on_event(message)
+            if message.get("awaited") and process.stdin:
+                with contextlib.suppress(OSError):
+                    os.write(process.stdin.fileno(), b"\n")
     if outcome:
         return outcome
     if (status := process.wait()) == 130:

@@ -14,7 +14,7 @@ from pathlib import Path
 from covey._errors import CoveyError
 
 
-def _runtime() -> Path:
+def runtime() -> Path:
     """Covey's TypeScript. An editable install runs that of the clone."""
     package = Path(__file__).absolute().parent
     return package / "_runtime" if (package / "_runtime").is_dir() else package.parents[1]
@@ -33,7 +33,7 @@ def _deno() -> str:
 
 def command(args: list[str]) -> tuple[list[str], dict[str, str]]:
     """The words and the environment that run `covey ARGS`, once."""
-    root = _runtime()
+    root = runtime()
     words = [_deno(), "run", "-A", "--config", str(root / "deno.json")]
     env = {**os.environ, "COVEY_OWN_PYTHON": sys.executable, "DENO_NO_UPDATE_CHECK": "1"}
     # Deno adds a job's packages to its lock file, so it gets a copy, which cli.ts deletes.

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from covey import _notebook
+from covey import _notebook, _torch
 from covey._call import call
 from covey._errors import CoveyError, InputError
 from covey._result import Result, read_result
@@ -60,7 +60,8 @@ def simulate(
 
     Args:
         job: A job's folder, a `job.py`, a bundled job's name, or an NVFlare recipe or FedJob.
-        set: New values for the job's variables.
+        set: New values for the job's variables. `model` may be a `torch.nn.Module`, its class,
+            or a function that returns one.
         args: The command-line arguments of a `job.py`.
         python: The Python for the job's scripts and classes. Default: this one.
         progress: Whether to show the rounds, or a function to call after each in place of that.
@@ -72,6 +73,9 @@ def simulate(
     """
     if isinstance(args, str):
         raise InputError(f"args: must be a list of words, such as {args.split()!r}.")
+    model = set.get("model") if isinstance(set, Mapping) else None
+    if set and callable(model):
+        set = {**set, "model": _torch.setting_for(model)}
     options = {
         "job": job,
         "nClients": n_clients,
@@ -96,6 +100,8 @@ def simulate(
     def on_event(event: dict[str, Any]) -> None:
         if "display" in event:
             _notebook.show(event["display"], event["id"], event["replace"])
+        elif "export" in event:
+            _torch.answer_export(model, event["export"], Path(event["path"]))
         elif callable(progress):
             progress({_snake_case(key): value for key, value in event["progress"].items()})
 
@@ -106,7 +112,11 @@ def simulate(
             options["job"], needed = _export(job, folder / "job")
             options["nClients"] = n_clients or needed
         given = {key: value for key, value in options.items() if value is not None}
-        arguments = {"options": given, "progress": mode, "temporaryJob": exported}
+        arguments = {
+            "options": given,
+            "progress": mode,
+            "temporaryJob": exported or callable(model),
+        }
         try:
             return read_result(call("simulate", arguments, folder, on_event), folder)
         except CoveyError as error:

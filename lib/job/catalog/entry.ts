@@ -14,9 +14,9 @@ export interface Tools {
   /**
    * A path to a file or folder that the run reads, made absolute: from the working directory if it
    * came from `--set`, else from the app's folder (or from `custom/`). It need not exist. A resume
-   * checks that its content has not changed.
+   * checks that its content has not changed. What matches `ending` is no part of the path.
    */
-  input(base?: "app" | "custom"): z.ZodType<string, string>;
+  input(base?: "app" | "custom", ending?: RegExp): z.ZodType<string, string>;
   /** A relative path that stays inside the site's run folder. */
   output(): z.ZodType<string, string>;
   /** The id of an entry of `components` of that kind. `""` and `null` give `undefined`. */

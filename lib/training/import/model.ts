@@ -67,6 +67,8 @@ export interface Model {
 }
 
 export interface ModelOptions {
+  /** What messages call the model. Default: its path. */
+  name?: string;
   loss: Loss;
   /** The runtime that makes the trial runs. */
   runtime?: RuntimeChoice;
@@ -268,15 +270,16 @@ async function prepare(file: OnnxModel, name: string, options: ModelOptions): Pr
  * shows is checked first. Only then is ONNX Runtime loaded, for trial runs on made-up samples.
  */
 export async function loadModel(path: string, options: ModelOptions): Promise<Model> {
+  const { name = path } = options;
   const file = readOnnx(path);
   try {
-    return await prepare(file, path, options);
+    return await prepare(file, name, options);
   } catch (error) {
     const ofModel = error instanceof InputError && !(error instanceof CheckpointError);
     if (!(error instanceof Refusal || ofModel)) throw error;
     const problem = error instanceof Refusal
       ? `ONNX Runtime cannot run it: ${error.message}. Check the export with onnxruntime`
       : error.message;
-    throw new InputError(`${path}: ${problem}${/[.?]$/.test(problem) ? "" : "."}`);
+    throw new InputError(`${name}: ${problem}${/[.?]$/.test(problem) ? "" : "."}`);
   }
 }

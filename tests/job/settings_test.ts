@@ -16,6 +16,7 @@ const CHANGES = {
   label: "class",
   encoding: "latin1",
   partition: "dirichlet:1",
+  freeze: "*.bias",
   client_test: 0.2,
   save_personal: true,
   clients_per_round: 3,

@@ -11,6 +11,8 @@ interface Args {
   checkpoint?: string;
   /** The model to start from otherwise, unless an earlier workflow has saved one. */
   initial: Weights;
+  /** Further names that the file gives to tensors, each with the tensor's name in the model. */
+  tied?: Record<string, string>;
 }
 
 /** Where a model is stored: a `.npy` file cannot keep names, so those go to a `.npz` beside it. */
@@ -52,13 +54,22 @@ export class FilePersistor implements Persistor {
     const path = join(ctx.runDir, saved);
     // If the file has been removed or changed, the model that the run holds is all that is left.
     if (WrittenFiles.around(path)?.isIntact(path) === false) return ctx.weights;
-    return await readWeights(path);
+    const { tied = {} } = this.args;
+    const entries = Object.entries(await readWeights(path));
+    return Object.fromEntries(entries.filter(([name]) => !Object.hasOwn(tied, name)));
+  }
+
+  #write(path: string, weights: Weights): Promise<void> {
+    const copies = Object.entries(this.args.tied ?? {})
+      .filter(([, name]) => Object.hasOwn(weights, name))
+      .map(([alias, name]) => [alias, weights[name]]);
+    return writeWeights(path, { ...weights, ...Object.fromEntries(copies) });
   }
 
   async save(weights: Weights, ctx: Engine): Promise<void> {
     const name = modelPath(this.args.path, weights);
     const path = join(ctx.runDir, name);
-    await writeWeights(path, weights);
+    await this.#write(path, weights);
     (ctx.state.savedModels ??= {})[this.args.path] = name;
     ctx.announce("model", path);
     ctx.log(`Saved the model to ${path}`);
@@ -71,7 +82,7 @@ export class FilePersistor implements Persistor {
   async saveBest(weights: Weights, ctx: Engine): Promise<void> {
     const name = modelPath(this.args.path, weights);
     const path = join(ctx.runDir, dirname(name), `best_${basename(name)}`);
-    await writeWeights(path, weights);
+    await this.#write(path, weights);
     ctx.announce("best model", path);
     ctx.log(`Saved the best model to ${path}`);
   }

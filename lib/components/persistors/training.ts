@@ -4,18 +4,8 @@ import type { ModelStructure } from "../../algorithms/halves/model_info.ts";
 import { ServerHalf, type TrainingSource } from "../../algorithms/halves/server_half.ts";
 import { structureOf } from "../../algorithms/halves/structure.ts";
 import { WITHOUT_DATA } from "../../core/client.ts";
-import { InputError } from "../../core/errors.ts";
 import type { Engine, Persistor, PrepareEngine, ServerEvent } from "../../core/server.ts";
-import { listNames } from "../../core/suggest.ts";
-import {
-  firstNonFinite,
-  formatShape,
-  fromNumbers,
-  mapWeights,
-  numbersOf,
-  sameShape,
-  type Weights,
-} from "../../core/tensor.ts";
+import type { Weights } from "../../core/tensor.ts";
 import { batches } from "../../data/batches.ts";
 import { loadFederatedData } from "../../data/federated.ts";
 import { type FederatedData, labelCounts, type Samples, samplesOf } from "../../data/samples.ts";
@@ -44,6 +34,8 @@ interface Args extends LossSettings {
   savesPersonal: boolean;
   tests: TestSettings;
   runtime: RuntimeChoice;
+  /** Patterns for the tensors that are neither trained nor sent. */
+  freeze?: string[];
   /** Weights to start from, in place of the model's own. */
   checkpoint?: string;
   /** Where the weights are stored, within the server's run folder. */
@@ -56,24 +48,6 @@ const TEST_BATCH = 256;
 const MOST_TEST_THREADS = 8;
 /** The label counts go into `result.json` and every checkpoint. */
 const MAX_LABEL_CELLS = 200_000;
-
-/** The checkpoint's values for the model's tensors. Its other tensors, such as counters, are left. */
-function fitCheckpoint(path: string, stored: Weights, model: Weights): Weights {
-  return mapWeights(model, ({ dtype, shape }, name) => {
-    const refuse = (problem: string): never => {
-      throw new InputError(`${path}: ${problem}. Use a checkpoint of this model.`);
-    };
-    if (!Object.hasOwn(stored, name)) {
-      refuse(`has no tensor "${name}", only ${listNames(Object.keys(stored))}`);
-    }
-    const found = stored[name];
-    if (!sameShape(found.shape, shape)) {
-      refuse(`"${name}" has the shape ${formatShape(found.shape)}, not ${formatShape(shape)}`);
-    }
-    if (firstNonFinite(found) >= 0) refuse(`"${name}" holds NaN or an infinity`);
-    return fromNumbers(numbersOf(found), dtype, shape);
-  });
-}
 
 /**
  * The server's side of training an ONNX model: it loads the model and the data, shares them with
@@ -137,12 +111,20 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
     const { clients, seed, log, share } = this.#job = ctx;
     const { data: path, label, encoding, partition, loss, runtime, checkpoint, missingHint } =
       this.args;
-    const model = this.#model = await loadModel(this.args.model, { loss: lossKind(loss), runtime });
+    const model = this.#model = await loadModel(this.args.model, {
+      loss: lossKind(loss),
+      runtime,
+      freeze: this.args.freeze,
+      checkpoint: checkpoint
+        ? { path: checkpoint, weights: await readWeights(checkpoint) }
+        : undefined,
+    });
     for (const warning of model.warnings) log.warn(warning);
-    if (checkpoint) {
-      model.weights = fitCheckpoint(checkpoint, await readWeights(checkpoint), model.weights);
-    }
-    this.#file = new FilePersistor({ path: this.args.path, initial: model.weights });
+    this.#file = new FilePersistor({
+      path: this.args.path,
+      initial: model.weights,
+      tied: model.tied,
+    });
     this.#data = await loadFederatedData({
       path,
       label,

@@ -16,6 +16,12 @@ import {
   trainerSettings,
 } from "./training_settings.ts";
 
+/** A list, or one text with commas. A layer of an `nn.Sequential` has a number as its name. */
+const PATTERNS = z.union(
+  [z.string(), z.number(), z.array(z.union([z.string(), z.number()]))],
+  "must be names of layers or tensors, separated by commas.",
+).transform((given) => `${given}`.split(",").map((name) => name.trim()).filter(Boolean));
+
 export const COVEY: Entry[] = [{
   paths: ["covey.Rounds"],
   kinds: ["workflow"],
@@ -46,6 +52,7 @@ export const COVEY: Entry[] = [{
       ...LOSS_ARGUMENTS,
       ...TEST_ARGUMENTS,
       runtime: z.enum(["auto", "node", "wasm"]).default("auto"),
+      freeze: PATTERNS.nullish(),
       checkpoint: tools.input().nullish(),
       save_as: z.enum(["npz", "safetensors"]).default("npz"),
       if_missing: z.string().nullish(),
@@ -61,6 +68,7 @@ export const COVEY: Entry[] = [{
         ...lossSettings(a, tools),
         tests: testSettings(a, tools),
         runtime: a.runtime,
+        freeze: a.freeze ?? undefined,
         checkpoint: a.checkpoint ?? undefined,
         path: `models/server.${a.save_as}`,
         missingHint: a.if_missing ?? undefined,

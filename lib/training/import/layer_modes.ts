@@ -30,10 +30,10 @@ function flagOf(graph: Graph, producers: Map<string, Node>, node: Node): boolean
 /** The note on batch norms whose mode is a guess, given their running means. */
 function modeNote(means: string[], live: boolean): string {
   const layers = listNames(means.map((name) => name.replace(/\.running_mean$/, "")));
-  return `these batch norms were exported in eval mode with learned statistics: ${layers}. ` +
+  return `these batch norms were exported in eval mode: ${layers}. ` +
     (live
       ? "They train as in model.train(). To keep their statistics, set freeze='*running_*'"
-      : "They keep those statistics. To update them, export model.train(), or set " +
+      : "They keep their statistics. To update them, export model.train(), or set " +
         "freeze='!*running_*'");
 }
 
@@ -49,7 +49,12 @@ export class LayerModes {
   /** Whether the file was exported from a model in training mode. */
   readonly #training: boolean;
 
-  constructor(readonly graph: Graph, readonly record: ModuleRecord | undefined) {
+  /** `forTraining` says that the export has the options that the manual gives for training. */
+  constructor(
+    readonly graph: Graph,
+    readonly record: ModuleRecord | undefined,
+    readonly forTraining: boolean,
+  ) {
     this.#producers = producersOf(graph.nodes);
     this.#training = record !== undefined ||
       graph.nodes.some((node) =>
@@ -63,13 +68,13 @@ export class LayerModes {
       return { live: !this.record.eval.includes(mean.replace(/\.?\w+$/, "")), sure: true };
     }
     if (this.#training) return { live: wasTraining(node), sure: true };
-    // The whole model may be in eval mode only for the export. Nobody freezes fresh statistics.
+    // The whole model may have been in eval mode only for the export. TorchScript sees to that.
     const holdsOnly = (name: string, value: number) =>
       this.graph.initializers.get(name)!.data.every((element) => element === value);
     const fresh = holdsOnly(mean, 0) && holdsOnly(variance, 1);
-    if (fresh || !("training_mode" in node.attributes)) return { live: true, sure: true };
-    // Only dynamo leaves the model in the mode that it finds.
-    return { live: callOf(node) === undefined, sure: false };
+    if (!("training_mode" in node.attributes)) return { live: true, sure: true };
+    if (!callOf(node)) return { live: true, sure: fresh };
+    return { live: fresh && !this.forTraining, sure: false };
   }
 
   /** The running statistics that training updates. `listed` are those that the metadata names. */

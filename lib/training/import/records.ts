@@ -105,6 +105,13 @@ export class Records {
     return callOf(node)?.tensors.flatMap((id) => this.members.get(id) ?? []) ?? [];
   }
 
+  /** Whether the graph has a free batch size, and no tensor was merged or folded. */
+  isForTraining({ inputs, nodes, initializers }: Graph): boolean {
+    return typeof inputs[0].shape?.[0] === "string" &&
+      this.#folded.values().every((list) => list === undefined) &&
+      nodes.every((node) => this.membersIn(node).every(({ target }) => initializers.has(target)));
+  }
+
   /** The members and calls that an initializer was computed from, if it was. */
   foldedFrom(name: string): string[] | undefined {
     const list = this.#folded.get(name);

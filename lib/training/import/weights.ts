@@ -131,7 +131,7 @@ export function assignRoles(model: OnnxModel, output: string, freeze: string[]):
   const namesOf = (name: string) => [name, ...sources.get(name) ?? [], ...aliases.get(name) ?? []];
 
   const trained = chooseTrained(judged, namesOf, { listed, record, freeze });
-  const modes = new LayerModes(graph, record);
+  const modes = new LayerModes(graph, record, records?.isForTraining(model.graph) ?? false);
   const statistics = modes.chooseStatistics(kept, freeze);
   vetPatterns(freeze, [...trained.choosable, ...running].flatMap(namesOf));
   if (trained.chosen.length === 0 && trained.byFile.length > 0) {

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
-import { createRandom, sample, shuffle } from "../../lib/core/random.ts";
-import { cloneWeights, elementCount, tensor } from "../../lib/core/tensor.ts";
+import { createRandom, sample } from "../../lib/core/random.ts";
+import { cloneWeights, tensor } from "../../lib/core/tensor.ts";
 import { loadModel } from "../../lib/training/import/model.ts";
 import { RULES } from "../../lib/training/autodiff/rules/table.ts";
 import { openTrainer } from "../../lib/training/trainer.ts";
@@ -12,18 +12,12 @@ import {
   node,
   PLAIN_SGD,
   recordingLog,
+  spaced,
   writeModel,
 } from "./support.ts";
 
 const BATCH = 3;
 const NUDGE = 2e-3;
-
-/** Values in (-2, 2), too far from 0 and from each other for a nudge to cross a kink or a tie. */
-function spaced(shape, random, { positive, spread = 1 } = {}, offset = 0.3) {
-  const count = elementCount(shape);
-  const order = shuffle(Array.from({ length: count }, (_, i) => i - Math.floor(count / 2)), random);
-  return floats(shape, (i) => spread * 3.7 * (order[i] + offset) / count + (positive ? 2.5 : 0));
-}
 
 /** y = op(x + w0, ...), so that the gradient of w0 is that of the operator's first input. */
 function describeCase([op, shape, further = [], attributes = {}, options = {}], random) {

@@ -1,7 +1,7 @@
 /** Small models written by hand, and the fixtures that PyTorch wrote. */
 import assert from "node:assert/strict";
 import { join } from "node:path";
-import { createRandom } from "../../lib/core/random.ts";
+import { createRandom, shuffle } from "../../lib/core/random.ts";
 import { elementCount } from "../../lib/core/tensor.ts";
 import { encodeOnnx } from "../../lib/formats/onnx/write.ts";
 import { parseSafetensors } from "../../lib/formats/tensors/safetensors.ts";
@@ -25,6 +25,13 @@ export const FIXTURE_SGD = { optimizer: "sgd", lr: 0.1, momentum: 0.9, weightDec
 export function floats(shape, value) {
   const data = new Float32Array(elementCount(shape)).map((_, i) => value(i));
   return { dtype: "float32", shape, data };
+}
+
+/** Values in (-2, 2), too far from 0 and from each other for a nudge to cross a kink or a tie. */
+export function spaced(shape, random, { positive, spread = 1 } = {}, offset = 0.3) {
+  const count = elementCount(shape);
+  const order = shuffle(Array.from({ length: count }, (_, i) => i - Math.floor(count / 2)), random);
+  return floats(shape, (i) => spread * 3.7 * (order[i] + offset) / count + (positive ? 2.5 : 0));
 }
 
 export function node(op, inputs, outputs, attributes = {}) {

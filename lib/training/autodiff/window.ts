@@ -27,8 +27,11 @@ export function windowOf(node: Node, image: number[], stops: number[], kernel: n
   const extra = intsOf(node, "output_padding") ?? image.map(() => 0);
   const { auto_pad: automatic, output_shape: wanted } = node.attributes;
   const before = overhang.map((length, i) => {
-    // Where strides skip the image's end, ONNX Runtime pads by a negative amount.
-    const total = node.op === "ConvTranspose" ? Math.max(length + extra[i], 0) : length;
+    // As in ONNX Runtime: it may be negative, and a pooling's does not count dilations.
+    const reach = node.op === "Conv" ? (kernel[i] - 1) * dilations[i] + 1 : kernel[i];
+    const total = node.op === "ConvTranspose"
+      ? Math.max(length + extra[i], 0)
+      : (Math.ceil(image[i] / strides[i]) - 1) * strides[i] + reach - image[i];
     if (automatic === "SAME_UPPER") return Math.trunc(total / 2);
     if (automatic === "SAME_LOWER" || wanted) return Math.trunc((total + 1) / 2);
     return intsOf(node, "pads")?.[i] ?? 0;

@@ -52,7 +52,9 @@ function sameTensor(a: Tensor, b: Tensor): boolean {
 function plainReshape(g: Builder, node: Node, shapes: Shapes): string {
   const [[x], [y]] = [node.inputs, node.outputs];
   const earlier = g.producer(x);
-  const from = earlier && isReshape(earlier) ? earlier.inputs[0] : x;
+  const source = earlier && g.producer(earlier.inputs[0]);
+  const mergeable = earlier && isReshape(earlier) && !(source && misleadsInference(source));
+  const from = mergeable ? earlier.inputs[0] : x;
   const same = [from, x].find((name) =>
     shapes.get(name)!.every((shape, i) => sameShape(shape, shapes.get(y)![i]))
   );
@@ -62,6 +64,20 @@ function plainReshape(g: Builder, node: Node, shapes: Shapes): string {
     target ? { ...node, op: "Reshape", inputs: [from, g.nameOf(target)], attributes: {} } : node,
   );
   return y;
+}
+
+/** Whether the shape that ONNX infers for a node's output may differ from what the runtime gives. */
+function misleadsInference({ op, attributes }: Node): boolean {
+  const { ceil_mode: ceil, output_shape: wanted, auto_pad: padding = "" } = attributes;
+  return /Pool|ConvTranspose/.test(op) && Boolean(ceil || wanted || /^SAME/.test(`${padding}`));
+}
+
+/** Adds a node, and a `Reshape` that tells the runtime the shape that was measured. */
+function withStatedShape(g: Builder, node: Node, shapes: Shapes): void {
+  const [[y], raw] = [node.outputs, g.fresh()];
+  g.push({ ...node, outputs: node.outputs.with(0, raw) });
+  g.assign([y], "Reshape", [raw, shapeIn(shapes, y).map((length) => length ?? 0)]);
+  shapes.set(raw, shapes.get(y)!);
 }
 
 /**
@@ -100,7 +116,8 @@ export async function simplify(
       for (const name of node.outputs) g.define(first.values.get(name)!, name);
     } else if (isReshape(node)) {
       aliases.set(node.outputs[0], plainReshape(g, node, shapes));
-    } else g.push(node);
+    } else if (misleadsInference(node)) withStatedShape(g, node, shapes);
+    else g.push(node);
   }
   const { name } = graph.outputs[0];
   const simple = g.finish({ outputs: [{ name: aliases.get(name) ?? name }] });

@@ -23,7 +23,8 @@ function kernelGradient(site: Site, window: Window, image: string, atStops: stri
   const exact = window.after.every((length) => length >= 0)
     ? wide
     : g.op("Slice", [wide, spatial.map(() => 0), window.kernel, spatial]);
-  return g.transpose(exact, [1, 0, ...spatial]);
+  // The runtime cannot always infer this shape, and a `Scan` needs it.
+  return site.reshapeLike(g.transpose(exact, [1, 0, ...spatial]), kernel);
 }
 
 function attributesOf({ int }: Site, window: Window): Record<string, Attribute> {

@@ -8,7 +8,7 @@ import { invert, type Rule, type Rules, type Site } from "./rule.ts";
  * the last axis of an identity matrix of the shape `[1, n, n]`, which gives its matrix.
  */
 function separable(
-  { g, x, dy, rank, lengths }: Site,
+  { g, x, y, dy, rank, lengths }: Site,
   axes: number[],
   apply: (identity: string, axis: number) => string,
 ): string {
@@ -16,7 +16,8 @@ function separable(
     const [length] = lengths(x, axis, axis + 1);
     const identity = zeros("float32", [1, length, length]);
     for (let i = 0; i < length; i++) identity.data[i * (length + 1)] = 1;
-    const matrix = g.transpose(g.reshape(apply(g.define(identity), axis), [length, -1]), [1, 0]);
+    const shape = [length, ...lengths(y, axis, axis + 1)];
+    const matrix = g.transpose(g.reshape(apply(g.define(identity), axis), shape), [1, 0]);
     const toBack = [...range(0, rank(x)).toSpliced(axis, 1), axis];
     return g.transpose(g.op("MatMul", [g.transpose(gradient, toBack), matrix]), invert(toBack));
   }, dy);

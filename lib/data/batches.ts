@@ -1,7 +1,8 @@
 import { type Random, shuffle } from "../core/random.ts";
 import { elementCount, isBig, type NumberArray, type Tensor, zeros } from "../core/tensor.ts";
 import type { TypedArray } from "../core/tensor.ts";
-import type { Samples } from "./samples.ts";
+import { augment } from "./augment.ts";
+import type { Samples, Scaling } from "./samples.ts";
 
 export interface Batch {
   x: Tensor;
@@ -12,7 +13,7 @@ export interface BatchOptions {
   batchSize: number;
   /** Passes over the samples. The default is 1. */
   epochs?: number;
-  /** Shuffles the samples anew for each epoch. Without it, they keep their order. */
+  /** Shuffles the samples anew for each epoch, and augments them. Without it, they stay as they are. */
   random?: Random;
   /** Changes each element of `y` in the batch, and leaves the data set as it is. */
   relabel?: (label: number) => number;
@@ -43,11 +44,31 @@ export function* batches(
       const [x, y] = [head(full.x, rows.length), head(full.y, rows.length)];
       gather(samples.x.data, x.data, rows);
       gather(samples.y.data, y.data, rows);
+      if (samples.augment && random) {
+        augment(x.data as NumberArray, rows.length, samples.augment, random);
+      }
+      if (samples.scaling) scale(x.data as NumberArray, rows, samples.scaling);
       if (relabel) {
         const labels = y.data as NumberArray;
         for (let i = 0; i < labels.length; i++) labels[i] = relabel(labels[i]);
       }
       yield { x, y };
+    }
+  }
+}
+
+function scale(
+  data: NumberArray,
+  rows: Uint32Array,
+  { run, count, shift, divisor, setOf }: Scaling,
+): void {
+  const width = data.length / rows.length;
+  for (let row = 0, at = 0; row < rows.length; row++) {
+    const first = setOf ? setOf[rows[row]] * count : 0;
+    for (const end = at + width; at < end;) {
+      for (let pair = first; pair < first + count; pair++) {
+        for (let i = 0; i < run; i++, at++) data[at] = (data[at] - shift[pair]) / divisor[pair];
+      }
     }
   }
 }

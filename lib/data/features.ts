@@ -2,6 +2,7 @@
 import { InputError } from "../core/errors.ts";
 import { ARRAY_CLASSES, type DType, elementCount, formatShape } from "../core/tensor.ts";
 import { type NumberArray, numbersOf, sameShape, type Tensor } from "../core/tensor.ts";
+import { MOST_CHANNELS } from "./augment.ts";
 import type { Described, Features, Field } from "./source.ts";
 
 type Pattern = readonly (number | null)[];
@@ -37,9 +38,6 @@ export function fitShape(shape: readonly number[], pattern: Pattern): number[] |
     sameShape(lengths, squeeze(fitted));
   return plain && elementCount(fitted) === count ? fitted : undefined;
 }
-
-/** An image has at most red, green, blue and alpha. */
-export const MOST_CHANNELS = 4;
 
 interface Fit {
   shape: number[];

@@ -8,15 +8,17 @@ import { checkAlike } from "./features.ts";
 import { fitInputs } from "./inputs.ts";
 import { fitLabels } from "./labels.ts";
 import { type Layout, locate } from "./locate.ts";
+import { dropMissing } from "./missing.ts";
 import { parseScheme, partitionGroups, partitionSamples } from "./partition.ts";
 import { permutation, rowsByClass, type Scheme } from "./partition.ts";
+import { preprocess, type Preprocessing, type PreprocessingOptions } from "./preprocessing.ts";
 import { countOf, readChunks } from "./readers.ts";
 import type { FederatedData, Samples } from "./samples.ts";
-import { type Chunk, logChoice, type ReadOptions } from "./source.ts";
+import { type Chunk, logChoice } from "./source.ts";
 import { Destinations, storeFeatures, storeTensors } from "./store.ts";
-import { sizesOf } from "./summary.ts";
+import { summaryOf } from "./summary.ts";
 
-export interface DataOptions extends ReadOptions {
+export interface DataOptions extends PreprocessingOptions {
   /** A file of samples, or a folder. */
   path: string;
   /** One of the schemes of `partition.ts`, such as `dirichlet:0.5`. */
@@ -27,12 +29,20 @@ export interface DataOptions extends ReadOptions {
   clientTest?: number;
   /** How to get the data, for the error when `path` is missing or holds none. */
   missingHint?: string;
-  /** Told of a setting that has no effect on this data, by its name in a job. */
-  unused?(setting: string, reason: string): void;
+}
+
+export interface LoadedData extends FederatedData {
+  /** How raw samples become the model's input, unless they are that already. */
+  preprocessing?: Preprocessing;
 }
 
 /** The share of the samples that is set aside when there is no test split. */
 const HELD_OUT = 0.2;
+const NO_TEST_SPLIT = {
+  test: "has no test split",
+  validation: "has no validation split",
+  none: "no split is tested on",
+};
 
 /** Marks the test samples in `isTest`: evenly from each class, if there are `labels`. */
 function holdOut(isTest: Uint8Array, labels: Tensor[] | undefined, random: Random): void {
@@ -110,19 +120,22 @@ function declareUnused(options: DataOptions, { sources }: Layout, scheme: Scheme
 }
 
 /** Anything wrong with the files, or that does not fit the model, is an `InputError`. */
-export async function loadFederatedData(options: DataOptions): Promise<FederatedData> {
-  const { path, clients, seed, model, log, clientTest } = options;
+export async function loadFederatedData(options: DataOptions): Promise<LoadedData> {
+  const { path, clients, seed, model, log, clientTest, missing } = options;
   const scheme = parseScheme(options.partition);
   const layout = locate(options, scheme);
   declareUnused(options, layout, scheme);
   const column = scheme.kind === "column" ? scheme.name : undefined;
-  const chunks = await readChunks(layout.sources, options, column);
+  const read = await readChunks(layout.sources, options, column);
+  const { chunks, dropped } = missing
+    ? await dropMissing(read, options)
+    : { chunks: read, dropped: 0 };
   const isTest = markTests(chunks);
   if (!isTest.includes(0)) throw new InputError(`${path}: has no training samples. Add some.`);
 
   const features = chunks.map(({ inputs }) => fitInputs(inputs, model));
   checkAlike(features, features);
-  const { tensors: labels, classes, ...aboutLabels } = fitLabels(chunks.map(({ y }) => y), options);
+  const { tensors: labels, classes } = fitLabels(chunks.map(({ y }) => y), options);
   const heldOut = !isTest.includes(1);
   if (heldOut) {
     if (isTest.length === 1) {
@@ -131,18 +144,19 @@ export async function loadFederatedData(options: DataOptions): Promise<Federated
     holdOut(isTest, classes && labels, createRandom(seed, "holdout"));
     logChoice(
       log,
-      `${path}: has no test split, so ${100 * HELD_OUT} % of the samples are held out.`,
+      `${path}: ${NO_TEST_SPLIT[options.testSplit ?? "test"]}, so ${
+        100 * HELD_OUT
+      } % of the samples are held out.`,
     );
   }
   const destinations = new Destinations(isTest);
   const inputDtype = model.input.dtype;
-  const stored = await storeFeatures(features, inputDtype, destinations, false);
+  const stored = await storeFeatures(features, inputDtype, destinations, missing === "mean");
   const [train, test] = storeTensors(labels, destinations)
     .map((y, part): Samples => ({ count: y.shape[0], x: stored[part], y, inputDtype }));
 
   const { classNames } = chunks[0];
   const named = {
-    ...aboutLabels,
     train,
     test,
     heldOut,
@@ -150,6 +164,6 @@ export async function loadFederatedData(options: DataOptions): Promise<Federated
   };
   const data = { ...named, ...shareOut(named, chunks, layout, destinations, scheme, options) };
   if (clientTest) Object.assign(data, holdOutOnClients(data, clientTest, clients, seed));
-  log.info(`${path}: ${sizesOf(data)}`);
-  return data;
+  for (const line of summaryOf(data, path, clients)) log.info(line);
+  return { ...data, preprocessing: preprocess(data, features[0], dropped, options) };
 }

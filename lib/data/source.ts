@@ -61,6 +61,8 @@ export interface ReadOptions {
   model: ModelSignature;
   loss: string;
   log: DataLog;
+  /** Told of a setting that has no effect on this data, by its name in a job. */
+  unused?(setting: string, reason: string): void;
 }
 
 /** A file to read, or a folder whose files are read together. */
@@ -145,6 +147,8 @@ export interface Chunk {
   groups?: string[];
   /** The names that the file gives to the classes 0, 1 and so on. */
   classNames?: string[];
+  /** How many samples were left out for a missing value. */
+  dropped?: number;
 }
 
 /** Reads all the sources of one kind. `column` is that of a `column:NAME` partition. */

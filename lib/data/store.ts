@@ -1,9 +1,19 @@
 /** Writes the samples of all files straight into the memory that workers share. */
-import { bytesOf, elementCount, isBig, type NumberArray, type Tensor } from "../core/tensor.ts";
+import { InputError } from "../core/errors.ts";
+import {
+  ARRAY_CLASSES,
+  bytesOf,
+  elementCount,
+  isBig,
+  type NumberArray,
+  type Tensor,
+} from "../core/tensor.ts";
 import type { DType, TypedArray } from "../core/tensor.ts";
 import { refuseValue, storageType, unfitIndex } from "./features.ts";
 import { sharedZeros } from "./samples.ts";
 import { type Features, indexIn, type Piece } from "./source.ts";
+
+const MOST_BYTES = 16 * 2 ** 30;
 
 /** Where the samples of all chunks go, laid end to end. */
 export class Destinations {
@@ -86,6 +96,14 @@ export async function storeFeatures(
   gaps: boolean,
 ): Promise<Tensor[]> {
   const dtype = storageType(files.map((features) => features.dtype), input);
+  const size = elementCount(files[0].shape.with(0, destinations.rows.length)) *
+    ARRAY_CLASSES[dtype].BYTES_PER_ELEMENT;
+  if (size > MOST_BYTES) {
+    throw new InputError(
+      `${files[0].name}: the features of all files take ${size} bytes as ${dtype}, and the limit ` +
+        `is ${MOST_BYTES}. Use fewer or smaller samples.`,
+    );
+  }
   const parts = destinations.counts.map((count) =>
     sharedZeros(dtype, files[0].shape.with(0, count))
   );

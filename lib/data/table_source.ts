@@ -1,194 +1,289 @@
-/** Samples from tables: which columns are the label, the features and the groups. */
+/** Samples from tables. All tables of a data set are opened first, since they share their columns. */
 import { InputError } from "../core/errors.ts";
+import { plural } from "../core/log.ts";
 import { listNames } from "../core/suggest.ts";
-import { elementCount, type Tensor } from "../core/tensor.ts";
-import { readTable, type Table } from "../formats/tables/csv.ts";
-import { isMissing, isNumber } from "../formats/tables/csv_numbers.ts";
+import { numbersOf } from "../core/tensor.ts";
+import { quote, type Table } from "../formats/tables/table.ts";
+import type { ImageReader } from "./images.ts";
+import { rowsWhere, selectRows } from "./rows.ts";
+import { type Chunk, type FeatureColumn, type Features, type Field, inputsOf } from "./source.ts";
+import { logChoice, lookalikes, type Reader, type ReadOptions, validationHint } from "./source.ts";
+import { type Role, roleOf, type Split } from "./splits.ts";
+import { align, extraColumn, inputColumns, Problems, widthOf } from "./table_columns.ts";
 import {
-  type Chunk,
-  featuresOf,
-  type Field,
-  logChoice,
-  type Reader,
-  type ReadOptions,
-  type Source,
-} from "./source.ts";
+  featureCount,
+  MOST_CATEGORIES,
+  nestedFeatures,
+  parseCategories,
+} from "./table_features.ts";
+import { plainFeatures, sortCategories } from "./table_features.ts";
+import { type OpenTable, openTables } from "./table_files.ts";
+import { announceLabel, findSplits, firstMissing, LABEL_NAMES } from "./table_labels.ts";
+import { labelColumns, labelField, matchPeriods, namesIn, namesOf } from "./table_labels.ts";
 
-/** `y` is often a coordinate, so it is the label only where none of the others exists. */
-const LABEL_NAMES = ["label", "target", "class"];
-const LAST_LABEL_NAME = "y";
+/** A table, with what each of its columns is for. */
+interface Part extends OpenTable {
+  labels: number[];
+  group?: number;
+  splits?: Split[];
+  /** The columns that are no features. */
+  taken: number[];
+  /** The columns of each of the model's inputs. */
+  inputs: number[][];
+  /** The cells of the columns of categories. */
+  cells: Map<number, string[]>;
+  /** 1 for each row that is left out for a missing value. */
+  dropped: Uint8Array;
+}
 
-/** The index that pandas or R writes, and what pandas calls it after a round trip. */
-const INDEX_NAME = /^(Unnamed: 0(\.\d+)?)?$/;
-const ID_NAME = /^(id|index|idx|row)$|[ _]id$/i;
+function roleAt({ role, splits }: Part, row: number, { testSplit }: ReadOptions): Role | undefined {
+  return splits && role === "train" ? roleOf(splits[row], testSplit) : role;
+}
 
-function labelColumns(table: Table, label: string | undefined): number[] {
-  if (label) {
-    const names = table.find(label) === undefined ? label.split(",") : [label];
-    return names.map((name) => table.column(name.trim()));
+/** Whether a test table has the first table's columns but for its labels, as a contest's has. */
+function isUnlabelled({ table, role }: OpenTable, first: Part): boolean {
+  return role === "test" && extraColumn(table, [], first.table) === undefined &&
+    first.labels.every((column) => table.find(first.table.columns[column]) === undefined);
+}
+
+async function assignColumns(
+  opened: OpenTable[],
+  options: ReadOptions,
+  column?: string,
+): Promise<Part[]> {
+  const { drop = "", log } = options;
+  const parts: Part[] = [];
+  for (const name of namesIn(opened[0].table, drop)) {
+    if (opened.every(({ table }) => table.find(name) === undefined)) opened[0].table.column(name);
   }
-  const usual = LABEL_NAMES.flatMap((name) => table.find(name) ?? []);
-  const found = usual.length > 0 ? usual : [table.find(LAST_LABEL_NAME) ?? []].flat();
-  if (found.length === 1) return found;
-  const problem = found.length > 1
-    ? `${found.map((column) => `"${table.columns[column]}"`).join(" or ")} could be the label`
-    : `no column is called ${LABEL_NAMES.join(", ")} or ${LAST_LABEL_NAME}`;
-  throw new InputError(
-    `${table.path}: ${problem}. ${table.describe()} Name the label with --set label=NAME.`,
-  );
-}
-
-/** Those of the columns in which no cell is a number. */
-function textColumns(table: Table, columns: number[]): number[] {
-  for (let row = 0; row < table.lines.length && columns.length > 0; row++) {
-    const cells = table.cells(row);
-    columns = columns.filter((column) => !isNumber(cells[column]));
-  }
-  return columns;
-}
-
-/**
- * The columns that are not `taken`, less an index. Columns of text, and then of ids, are left out
- * too if exactly the model's number of inputs remains.
- */
-function featureColumns(table: Table, taken: number[], { model, log }: ReadOptions): number[] {
-  const { columns, path } = table;
-  const rest = [...columns.keys()].filter((column) => !taken.includes(column));
-  const start = columns.findIndex((name) => !INDEX_NAME.test(name));
-  const features = rest.filter((column) => column >= start);
-  if (features.length < rest.length) {
-    logChoice(log, `${path}: the unnamed index column is left out.`);
-  }
-  const unnamed = features.find((column) => columns[column] === "");
-  if (unnamed !== undefined) {
-    throw new InputError(
-      `${table.place(table.texts(unnamed).findIndex(Boolean), unnamed)}: has a value, but the ` +
-        `column has no name on line ${table.headerLine}. Name the column, or remove it.`,
-    );
-  }
-  const inputs = elementCount(model.input.shape.map((length) => length ?? NaN));
-  if (!(features.length > inputs)) return features;
-  const texts = textColumns(table, features);
-  const ids = features.filter((column) => ID_NAME.test(columns[column]));
-  const extra = [new Set(texts), new Set([...texts, ...ids])]
-    .find(({ size }) => features.length - size === inputs);
-  if (!extra) return features;
-  log.warn(
-    `${path}: the model takes ${inputs} features, so these columns of text or ids are left out: ` +
-      `${listNames([...extra].map((column) => columns[column]))}.`,
-  );
-  return features.filter((column) => !extra.has(column));
-}
-
-function numberField(table: Table, columns: number[], name: string): Field<Tensor> {
-  const data = table.numbers(columns);
-  const shape = [table.lines.length, columns.length];
-  const bytes = data.every((value) => value === (value & 255));
-  return {
-    values: bytes
-      ? { dtype: "uint8", shape, data: new Uint8Array(data) }
-      : { dtype: "float64", shape, data },
-    name: `${table.path}: ${name}`,
-    place: (i) => table.place(Math.floor(i / columns.length), columns[i % columns.length]),
-  };
-}
-
-/** The cells of a column, none of which may be missing. */
-function presentTexts(table: Table, column: number): string[] {
-  const texts = table.texts(column);
-  // R writes NA for a missing value, but among words it can be a name.
-  const numeric = texts.every((text) => text === "NA" || isNumber(text));
-  const row = texts.findIndex((text) => isMissing(text) || (numeric && text === "NA"));
-  if (row < 0) return texts;
-  throw new InputError(
-    `${table.place(row, column)}: the value is missing${texts[row] && ` ("${texts[row]}")`}. ` +
-      `Fill it in, or remove the row.`,
-  );
-}
-
-function labelField(table: Table, columns: number[], { loss }: ReadOptions): Field {
-  const name = `the label ${listNames(columns.map((column) => `"${table.columns[column]}"`))}`;
-  if (columns.length > 1 || loss === "mse") return numberField(table, columns, name);
-  const data = presentTexts(table, columns[0]);
-  if (data.every(isNumber)) return numberField(table, columns, name);
-  return {
-    values: { dtype: "text", shape: [data.length], data },
-    name: `${table.path}: ${name}`,
-    place: (row) => table.place(row, columns[0]),
-  };
-}
-
-/** Refuses a first row of data, such as `1,2,y`, that passed for the header. */
-function checkHeader(table: Table, labels: number[]): void {
-  const name = table.columns[labels[0]];
-  const row = table.texts(labels[0]).indexOf(name);
-  if (row < 0 || isNumber(name) || !table.columns.some(isNumber)) return;
-  throw new InputError(
-    `${table.path}, line ${table.headerLine}: reads like data, since "${name}" is also a value ` +
-      `on line ${table.lines[row]}. Add a header that names the columns.`,
-  );
-}
-
-/** The columns of `table` in the order of the first table's features, which it must have too. */
-function align(table: Table, taken: number[], first: Table, features: number[]): number[] {
-  const extra = table.columns.find((name, column) =>
-    !taken.includes(column) && !INDEX_NAME.test(name) && first.find(name) === undefined
-  );
-  if (extra !== undefined) {
-    throw new InputError(
-      `${table.path}: has the column "${extra}", which ${first.path} lacks. ` +
-        `Give all the files the same columns.`,
-    );
-  }
-  return features.map((column) => table.column(first.columns[column]));
-}
-
-/** A reader for the tables of one data set. The first with rows sets the order of the features. */
-function tableReader(options: ReadOptions, column?: string): (source: Source) => Chunk[] {
-  const { label, encoding, log } = options;
-  const expect = label ? [label, ...label.split(",")] : [...LABEL_NAMES, LAST_LABEL_NAME];
-  let first: { table: Table; features: number[] } | undefined;
-  return (source) => {
-    const { path, role } = source;
-    const table = readTable(path, { encoding, expect });
-    const labels = labelColumns(table, label);
-    checkHeader(table, labels);
-    if (table.lines.length === 0) return [];
-    const grouping = column !== undefined && role === "train" ? [table.column(column)] : [];
-    const taken = [...labels, ...grouping];
-    if (!first) {
-      first = { table, features: featureColumns(table, taken, options) };
-      const chosen = `${path}: the header is on line ${table.headerLine}, and the label is ` +
-        `${listNames(labels.map((i) => `"${table.columns[i]}"`))}.`;
-      if (!label) logChoice(log, `${chosen} Choose another with --set label=NAME.`);
-      else if (table.headerLine > 1) logChoice(log, chosen);
-      else log.info(chosen);
+  for (const open of opened) {
+    const { table, role } = open;
+    const [first] = parts;
+    if (first && isUnlabelled(open, first)) {
+      log.warn(`${table.path}: has no labels, so it is not used.`);
+      continue;
     }
-    const features = table.columns.join("\0") === first.table.columns.join("\0")
-      ? first.features
-      : align(table, taken, first.table, first.features);
-    const top = table.cells(0);
-    const words = textColumns(table, features).find((i) => !isMissing(top[i]));
-    if (words !== undefined) {
-      throw new InputError(
-        `${table.place(0, words)}: ${JSON.stringify(top[words].slice(0, 40))} is not ` +
-          `a number, nor is any other cell of the column. Encode it as numbers, remove it, or ` +
-          `name it in --set label=NAME or --set partition=column:NAME.`,
+    const labels = labelColumns(table, options);
+    if (table.count === 0) continue;
+    const group = column === undefined
+      ? undefined
+      : table[role === "train" ? "column" : "find"](column);
+    const taken = [
+      ...labels,
+      group ?? [],
+      ...namesIn(table, drop).map((it) => table.find(it) ?? []),
+    ].flat();
+    const found = await findSplits(table, taken);
+    if (found) taken.push(found.column);
+    if (found && role === "train" && found.splits.some((split) => split !== "train")) {
+      const name = table.columns[found.column];
+      logChoice(log, `${table.path}: the column "${name}" tells training rows from the others.`);
+    }
+    if (!first) announceLabel(table, labels, options);
+    const inputs = first
+      ? align(table, taken, first.table, first.inputs)
+      : inputColumns(table, taken, options);
+    const dropped = new Uint8Array(table.count);
+    parts.push({
+      ...open,
+      labels,
+      group,
+      splits: found?.splits,
+      taken,
+      inputs,
+      cells: new Map(),
+      dropped,
+    });
+  }
+  return parts;
+}
+
+/** The places, among the feature columns, of those that hold categories. */
+function categoryPlaces(parts: Part[], { categories }: ReadOptions): number[] {
+  const [{ table, inputs }] = parts;
+  const named = namesIn(table, parseCategories(categories ?? "").names).map((it) =>
+    table.column(it)
+  );
+  const all = parts.map((part) => part.inputs.flat());
+  const idle = named.find((column) => !all[0].includes(column));
+  if (idle !== undefined) {
+    throw new InputError(
+      `${table.path}: the column "${
+        table.columns[idle]
+      }" is no feature. Take it out of categories.`,
+    );
+  }
+  return inputs.flat().flatMap((column, place) => {
+    const counts = parts.map((part, i) => part.table.profile(all[i][place]).counts);
+    const lead = counts.reduce((sum, { text, number }) => sum + text - number, 0);
+    return lead > 0 || named.includes(column) ? place : [];
+  });
+}
+
+/** Marks the rows that lack a label or a group and, with `missing=drop`, those that lack a feature. */
+async function markMissing(part: Part, { missing }: ReadOptions): Promise<void> {
+  const { table, labels, group, inputs, cells, dropped, role } = part;
+  const named = [...labels, ...group !== undefined && role === "train" ? [group] : []];
+  const features = missing === "drop" ? inputs.flat() : [];
+  const gaps = [...named, ...features].filter((column) => firstMissing(table, column));
+  const numeric = gaps.filter((column) => !named.includes(column) && !cells.has(column));
+  for (const column of gaps.filter((it) => !numeric.includes(it))) {
+    const names = cells.get(column) ?? await namesOf(table, column);
+    names.forEach((name, row) => dropped[row] |= Number(name === ""));
+  }
+  for await (const { row, width, data } of table.blocks(numeric)) {
+    for (let i = 0; i < data.length; i++) {
+      if (Number.isNaN(data[i])) dropped[row + Math.floor(i / width)] = 1;
+    }
+  }
+}
+
+/** The categories of a column: its values in the training files, before any row is held out. */
+function categoriesAt(parts: Part[], place: number, options: ReadOptions): string[][] {
+  const found = { train: new Set<string>(), test: new Set<string>() };
+  for (const part of parts) {
+    part.cells.get(part.inputs.flat()[place])!.forEach((cell, row) => {
+      const role = roleAt(part, row, options);
+      if (role && !part.dropped[row]) found[role].add(cell);
+    });
+  }
+  return [found.train, found.test.difference(found.train)].map(sortCategories);
+}
+
+function checkCategories(
+  { name, categories = [], oneHot }: FeatureColumn,
+  unknown: string[],
+  path: string,
+  { log }: ReadOptions,
+): void {
+  if (categories.length > MOST_CATEGORIES) {
+    throw new InputError(
+      `${path}: the column "${name}" has ${categories.length} categories, and the limit is ` +
+        `${MOST_CATEGORIES}. Leave it out with --set drop=${name}.`,
+    );
+  }
+  const twins = lookalikes(categories)?.map(quote).join(" and ");
+  if (twins) log.warn(`${twins} are two categories of "${name}". If not meant, spell them alike.`);
+  if (unknown.length === 0) return;
+  log.warn(
+    `In the column "${name}", only test rows have ${listNames(unknown.map(quote))}. ` +
+      `They get ${oneHot ? "zeros" : "the number -1"}.`,
+  );
+}
+
+/** Says how each feature column becomes numbers, or refuses all the columns that cannot. */
+async function planFeatures(parts: Part[], options: ReadOptions): Promise<FeatureColumn[]> {
+  const { categories: setting, missing, model, log } = options;
+  const [{ table, inputs }] = parts;
+  const places = categoryPlaces(parts, options);
+  for (const part of parts) {
+    const columns = part.inputs.flat();
+    for (const place of places) {
+      part.cells.set(columns[place], await namesOf(part.table, columns[place]));
+    }
+    if (missing) await markMissing(part, options);
+  }
+  const specs = inputs.flat().map((column): FeatureColumn => ({ name: table.columns[column] }));
+  const { oneHot } = parseCategories(setting ?? "");
+  const unknown = places.map((place) => {
+    const [categories, others] = categoriesAt(parts, place, options);
+    Object.assign(specs[place], { categories, oneHot });
+    return others;
+  });
+  // Without the setting, text is taken as categories only if that fits the model exactly.
+  const fits = specs.reduce((sum, spec) => sum + featureCount(spec), 0) === widthOf(model.input) &&
+    places.every((place) => featureCount(specs[place]) > 1);
+  const encoded = setting !== undefined || fits;
+
+  const problems = new Problems();
+  for (const { table, inputs, labels, group, role } of parts) {
+    for (const [place, column] of inputs.flat().entries()) {
+      if (!encoded || !specs[place].categories) problems.checkText(table, column);
+      if (!missing) problems.checkMissing(table, column, "missing");
+    }
+    const named = group !== undefined && role === "train" ? [...labels, group] : labels;
+    if (!missing) {
+      for (const column of named) problems.checkMissing(table, column, "unlabelled");
+    }
+  }
+  problems.refuse();
+  places.forEach((place, i) => checkCategories(specs[place], unknown[i], table.path, options));
+  if (places.length === 0) options.unused?.("categories", "no feature column holds text");
+  else if (setting === undefined) {
+    const names = listNames(places.map((place) => specs[place].name));
+    logChoice(log, `${table.path}: ${names}: one-hot categories fit the model, so they are used.`);
+  }
+  return specs;
+}
+
+/** Hugging Face gives the label -1 to the test samples of a contest. */
+function isHidden({ values }: Field, table: Table, [label]: number[]): boolean {
+  return values.dtype !== "text" && !!table.classNames(label) &&
+    numbersOf(values).every((it) => it === -1);
+}
+
+/** The training rows and the test rows of a table. */
+function divide(chunk: Chunk, part: Part, options: ReadOptions): Chunk[] {
+  const { table, splits, dropped } = part;
+  const idle = splits?.filter((_, row) => !roleAt(part, row, options)) ?? [];
+  if (idle.length > 0) {
+    options.log.warn(
+      `${table.path}: ${plural(idle.length, "row")} marked ${[...new Set(idle)].join(" or ")} ` +
+        `${idle.length === 1 ? "is" : "are"} not used.${validationHint(idle, options.testSplit)}`,
+    );
+  }
+  const roles: Role[] = splits ? ["train", "test"] : [part.role];
+  return roles.map((role) => {
+    const rows = rowsWhere(
+      table.count,
+      (row) => !dropped[row] && roleAt(part, row, options) === role,
+    );
+    const lacking = dropped.reduce(
+      (sum, it, row) => sum + (it && +(roleAt(part, row, options) === role)),
+      0,
+    );
+    return { ...selectRows(chunk, rows), role, dropped: lacking };
+  });
+}
+
+export const read: Reader = async (sources, options, column) => {
+  const { label, model, missing, log } = options;
+  const expect = label ? [label, ...label.split(",")] : LABEL_NAMES.flat();
+  const opened: OpenTable[] = [];
+  for (const source of sources) opened.push(...await openTables(source, options, expect));
+  const parts = await assignColumns(opened, options, column);
+  if (parts.length === 0) return [];
+  const specs = await planFeatures(parts, options);
+
+  const readers: ImageReader[] = [];
+  const imagesFor = async (input: number): Promise<ImageReader> => {
+    const images: typeof import("./images.ts") = await import(import.meta.resolve("./images.ts"));
+    return readers[input] ??= new images.ImageReader(inputsOf(model)[input], log);
+  };
+  const chunks: Chunk[] = [];
+  for (const part of parts) {
+    const { source, role, table, labels, group, cells } = part;
+    let y = await labelField(table, labels, options);
+    if (role === "test" && isHidden(y, table, labels)) {
+      log.warn(`${table.path}: has only the label -1, so it is not used.`);
+      continue;
+    }
+    if (role === "test") {
+      y = matchPeriods(chunks.filter((it) => it.role === "train").map(({ y }) => y), y, options);
+    }
+    const inputs: Features[] = [];
+    let place = 0;
+    for (const [i, columns] of part.inputs.entries()) {
+      const own = specs.slice(place, place += columns.length);
+      inputs.push(
+        parts[0].table.nested(parts[0].inputs[i][0])
+          ? await nestedFeatures(table, columns[0], () => imagesFor(i))
+          : plainFeatures(table, columns, own, cells, missing === "mean"),
       );
     }
-    const note = `The feature columns are ${listNames(features.map((i) => table.columns[i]))}.`;
-    const chunk: Chunk = {
-      source,
-      role,
-      inputs: [featuresOf({ ...numberField(table, features, "a row of features"), note })],
-      y: labelField(table, labels, options),
-    };
-    // A spreadsheet may save the id 3 as 3.0.
-    const plain = (text: string): string => text.replace(/^(\d+)[.,]00?$/, "$1");
-    if (grouping.length > 0) chunk.groups = presentTexts(table, grouping[0]).map(plain);
-    return [chunk];
-  };
-}
-
-export const read: Reader = (sources, options, column) =>
-  sources.flatMap(tableReader(options, column));
+    const groups = group === undefined ? undefined : await namesOf(table, group);
+    const classNames = table.classNames(labels[0]);
+    chunks.push(...divide({ source, role, inputs, y, groups, classNames }, part, options));
+  }
+  return chunks;
+};

@@ -1,9 +1,10 @@
 import assert from "node:assert/strict";
 import { createRandom } from "../../lib/core/random.ts";
 import { ARRAY_CLASSES, tensor } from "../../lib/core/tensor.ts";
+import { parseAugmentation } from "../../lib/data/augment.ts";
 import { batches } from "../../lib/data/batches.ts";
 import { fc } from "../support/fast_check.ts";
-import { range, values } from "./support.ts";
+import { batched, range, values } from "./support.ts";
 
 /** Sample i has the features [2i, 2i + 1] and the label i. */
 function samples(count, stored = "uint8", inputDtype = "float32") {
@@ -85,4 +86,33 @@ Deno.test("relabel changes the batch and not the data set", () => {
 Deno.test("a client with no samples has no batches, and a batch size of 0 is refused", () => {
   assert.deepEqual([...batches(samples(3), new Uint32Array(), { batchSize: 4 })], []);
   assert.throws(() => [...batches(samples(3), undefined, { batchSize: 0 })], RangeError);
+});
+
+/** What 300 training batches of one image give, each as text. */
+function augmented(image, setting, extra) {
+  const x = tensor([image], "uint8");
+  const augment = parseAugmentation(setting, x.shape.slice(1));
+  const one = { ...samples(1), x, augment, ...extra };
+  assert.deepEqual(batched({ ...one, scaling: undefined }), values(x));
+  const options = { batchSize: 1, epochs: 300, random: createRandom(1) };
+  return Array.from(batches(one, undefined, options), (batch) => values(batch.x).join(""));
+}
+
+Deno.test("a crop moves all channels alike, by every offset, and only in training", () => {
+  const drawn = augmented([[[1, 2], [3, 4]], [[5, 6], [7, 8]]], "crop:1");
+  const moves = "0001 0012 0020 0103 1234 2040 0300 3400 4000".split(" ");
+  const expected = moves.map((it) => it + it.replace(/[1-4]/g, (digit) => +digit + 4));
+  assert.deepEqual(new Set(drawn), new Set(expected));
+  assert.deepEqual(drawn, augmented([[[1, 2], [3, 4]], [[5, 6], [7, 8]]], "crop:1"));
+});
+
+Deno.test("a flip mirrors half of the images, and padding is scaled as a black pixel is", () => {
+  const rows = range(5).map(() => [[1, 2], [3, 4]]);
+  const mirrored = augmented(rows, "flip").filter((it) => it !== "1234".repeat(5));
+  assert.deepEqual(new Set(mirrored), new Set(["3412".repeat(5)]));
+  assert.ok(Math.abs(mirrored.length - 150) < 30);
+  const scaling = { run: 1, count: 1, shift: [-1], divisor: [1] };
+  assert.ok(augmented([[1, 2], [3, 4]], "crop:1,flip", { scaling }).includes("1132"));
+  assert.throws(() => parseAugmentation("flip", [784]), /It is for images/);
+  assert.throws(() => parseAugmentation("rotate", [8, 8]), /Choose crop/);
 });

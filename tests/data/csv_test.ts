@@ -1,6 +1,8 @@
 import assert from "node:assert/strict";
 import { InputError } from "../../lib/core/errors.ts";
 import { readTable } from "../../lib/formats/tables/csv.ts";
+import { createRandom } from "../../lib/core/random.ts";
+import { parse } from "../support/csv_parse.ts";
 import { fc } from "../support/fast_check.ts";
 import { file, range, refuses } from "./support.ts";
 
@@ -126,4 +128,21 @@ Deno.test("any text gives a table or an InputError", async () => {
     }),
     { seed: 2, numRuns: 300 },
   );
+});
+
+Deno.test("a table of many windows reads as csv-parse and Number read it", () => {
+  const random = createRandom(3);
+  const pick = (...choices) => choices[Math.floor(random() * choices.length)];
+  const number = () => {
+    const value = (random() - 0.5) * 10 ** Math.floor(50 * random() - 25);
+    return pick(`${value}`, value.toExponential(18), value.toPrecision(6), `${Math.round(value)}`);
+  };
+  const label = (row) =>
+    pick("é", '"a,""b"""', '"two\r\nlines"', '""', "x".repeat(row === 9 ? 6e5 : row % 40));
+  const lines = range(15_000).map((row) => `${number()},${label(row)},${number()}`);
+  const text = ["a,label,b", `0.5,${"y".repeat(6e5)},1`, ...lines].join("\r\n");
+  const [read, expected] = [table(text), parse(text.replaceAll("\r", ""), { from: 2 })];
+  assert.deepEqual([...read.numbers([0, 2])], expected.flatMap(([a, , b]) => [+a, +b]));
+  assert.deepEqual(read.texts(1), expected.map((row) => row[1]));
+  assert.equal(read.lines.at(-1), text.split("\n").length - (lines.at(-1).includes("\n") ? 1 : 0));
 });

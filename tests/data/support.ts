@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { InputError } from "../../lib/core/errors.ts";
+import { batches } from "../../lib/data/batches.ts";
 import { loadFederatedData } from "../../lib/data/federated.ts";
 import { samplesOf } from "../../lib/data/samples.ts";
 import { encodeNpz } from "../../lib/formats/tensors/npz.ts";
@@ -11,6 +12,20 @@ export const sites = (count) => range(count).map((i) => `site-${i + 1}`);
 export const values = (tensor) => Array.from(tensor.data, Number);
 export const npz = (arrays) => new Uint8Array([...encodeNpz(arrays)].flatMap((part) => [...part]));
 export const file = (name, content) => join(writeTree({ [name]: content }), name);
+
+/** The features of all samples, as a model is given them. */
+export function batched(samples, options) {
+  return Array.from(batches(samples, undefined, { batchSize: 3, ...options }), ({ x }) => values(x))
+    .flat();
+}
+
+export function close(actual, expected, tolerance = 1e-6) {
+  const near = (value, i) => Math.abs(value - expected[i]) <= tolerance;
+  assert.ok(
+    actual.length === expected.length && actual.every(near),
+    `${actual}\nis not\n${expected}`,
+  );
+}
 
 export function recorder() {
   const [infos, warnings] = [[], []];

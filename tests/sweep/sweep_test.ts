@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { join } from "node:path";
-import { parse } from "../../lib/deps/csv_parse.ts";
+import { parse } from "../support/csv_parse.ts";
 import { runSweep } from "../../lib/sweep/sweep.ts";
 import { simulate } from "../../mod.ts";
 import { readReport } from "../report/support.ts";

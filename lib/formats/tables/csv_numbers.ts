@@ -26,7 +26,7 @@ export function isNumber(cell: string): boolean {
 }
 
 /** The convention that a cell proves: `1,5` and `1.234.567` prove a comma, `1,234` nothing. */
-export function provenMark(cell: string): DecimalMark | undefined {
+function provenMark(cell: string): DecimalMark | undefined {
   const point = SPELLINGS["."].test(cell);
   return point === SPELLINGS[","].test(cell) ? undefined : point ? "." : ",";
 }
@@ -34,4 +34,39 @@ export function provenMark(cell: string): DecimalMark | undefined {
 /** Whether the cell is empty, or is what a program writes for a value that it lacks. */
 export function isMissing(cell: string): boolean {
   return /^(|\?|-|nan|null|n\/a|<na>|#n\/a|#[A-Z/0]+[!?])$/i.test(cell);
+}
+
+interface Sighting {
+  row: number;
+  cell: string;
+}
+
+/** What the numbers of a column show of the file's decimal mark. */
+export class DecimalEvidence {
+  /** The first number that can be read only one way. */
+  proof?: Sighting & { mark: DecimalMark };
+  /** For each mark, the first number in which it could also separate thousands. */
+  readonly doubts: Partial<Record<DecimalMark, Sighting>> = {};
+  hasWhole = false;
+
+  add(row: number, cell: string): void {
+    const written = /[.,]/.exec(cell)?.[0] as DecimalMark | undefined;
+    if (!written) this.hasWhole = true;
+    if (!written || this.proof) return;
+    const mark = provenMark(cell);
+    if (mark) this.proof = { row, cell, mark };
+    else this.doubts[written] ??= { row, cell };
+  }
+}
+
+/** Why a cell cannot be read as a number. `proof` cites the cell that set the decimal mark. */
+export function problemOf(cell: string, quoted: string, proof?: string): string {
+  if (cell === "") return "the cell is empty. Fill it in, or remove the row.";
+  if (!isNumber(cell)) {
+    return `${quoted} is not a finite number. Write one such as -12.5, or remove the row.`;
+  }
+  if (proof) return `${quoted} does not use the decimal mark of ${proof}. Use one mark throughout.`;
+  const [whole, rest] = cell.split(/[.,]/);
+  return `${quoted} may mean ${whole}${rest} or ${whole}.${rest}, and no other cell tells ` +
+    `which. Save the table without thousands separators, or with four decimals.`;
 }

@@ -1,0 +1,1 @@
+export { default as readXlsxFile } from "npm:read-excel-file@9.3.17/universal";

@@ -12,10 +12,13 @@ import { plain, print } from "./terminal.ts";
 /** `job` is what the user called it. */
 async function check(job: string, options: SimulateOptions): Promise<void> {
   const warnings: string[] = [];
+  /** What components say of their inputs, such as the sizes of a data set. */
+  const findings: string[] = [];
   const { name, clients, server, notes } = await checkJob({
     ...options,
     onLog: ({ level, message }) => {
       if (level === "WARNING" || level === "ERROR") warnings.push(message);
+      else findings.push(message);
     },
   }).catch((error) => {
     if (!(error instanceof InputError)) throw error;
@@ -25,6 +28,7 @@ async function check(job: string, options: SimulateOptions): Promise<void> {
   });
   const workflows = server.workflows.map(({ id }) => id).join(", ");
   const lines = [
+    ...findings.filter((finding) => !notes.includes(finding)),
     ...warnings.map((warning) => `warning: ${warning}`),
     ...notes.map((note) => `note: ${note}`),
     `${name} can run: ${plural(clients.length, "client")}; workflows: ${workflows}.`,

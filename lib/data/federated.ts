@@ -31,6 +31,12 @@ export interface DataOptions extends PreprocessingOptions {
   missingHint?: string;
 }
 
+/** What a job says of its data. */
+export type DataSettings = Omit<
+  DataOptions,
+  "path" | "clients" | "seed" | "model" | "loss" | "log" | "unused" | "missingHint"
+>;
+
 export interface LoadedData extends FederatedData {
   /** How raw samples become the model's input, unless they are that already. */
   preprocessing?: Preprocessing;

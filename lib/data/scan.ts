@@ -170,10 +170,10 @@ function classEntries(folder: string, folders: string[], { split }: Context): En
   );
   // A train is also a vehicle, and a class of CIFAR-100.
   const names = withImages.filter((name) => {
-    const named = parseSplitName(name);
-    return named.rest !== "" || named.split === "train";
+    const { split, rest } = parseSplitName(name);
+    return !split || split === "train" || !/^(images?|imgs?|data|set|\d*)$/i.test(rest);
   });
-  if (!names.some((name) => !parseSplitName(name).split)) return [];
+  if (!names.some((name) => split ? name !== "images" : !parseSplitName(name).split)) return [];
   return [{ format: "images", path: folder, names, split, site: basename(folder) }];
 }
 

@@ -9,6 +9,13 @@ export const MOST_CHANNELS = 4;
 /** What papers use for CIFAR. */
 const USUAL_PADDING = 4;
 
+/** Whether an image of three axes has its channels last. One or three channels are the likeliest. */
+export function hasChannelsLast([first, , last]: readonly (number | null)[]): boolean {
+  const likelihood = (length: number | null): number =>
+    length === 1 || length === 3 ? 2 : Number(length !== null && length <= MOST_CHANNELS);
+  return likelihood(last) > likelihood(first);
+}
+
 /** The axes of a sample of this shape, if it can be an image. */
 export function imageAxes(
   shape: readonly number[],
@@ -16,7 +23,7 @@ export function imageAxes(
   if (shape.length === 2) return imageAxes([1, ...shape]);
   if (shape.length !== 3) return undefined;
   const [a, b, c] = shape;
-  return a > MOST_CHANNELS && c <= MOST_CHANNELS
+  return hasChannelsLast(shape)
     ? { channels: c, height: a, width: b, depth: c }
     : { channels: a, height: b, width: c, depth: 1 };
 }

@@ -2,7 +2,7 @@
 import { InputError } from "../core/errors.ts";
 import { decodeImage } from "../formats/images/decode.ts";
 import { type Picture, resized, withChannels } from "../formats/images/picture.ts";
-import { MOST_CHANNELS } from "./augment.ts";
+import { hasChannelsLast, MOST_CHANNELS } from "./augment.ts";
 import { formatPattern } from "./features.ts";
 import type { DataLog, Features, ModelInput, Piece } from "./source.ts";
 
@@ -32,11 +32,10 @@ function targetOf({ shape }: ModelInput, first: Picture): Target | undefined {
     height: height ?? first.height,
     width: width ?? first.width,
   });
-  const isChannels = (length: number | null): boolean => (length ?? Infinity) <= MOST_CHANNELS;
   const [a, b, c] = shape;
   if (shape.length === 3) {
-    if (!isChannels(a) && isChannels(c)) return { ...target(c, a, b), channelsLast: true };
-    return a === null || isChannels(a) ? target(a, b, c) : undefined;
+    if (hasChannelsLast(shape)) return { ...target(c, a, b), channelsLast: true };
+    return (a ?? 0) <= MOST_CHANNELS ? target(a, b, c) : undefined;
   }
   if (shape.length === 2) return target(1, a, b);
   if (shape.length !== 1) return undefined;

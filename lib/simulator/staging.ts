@@ -173,6 +173,8 @@ export async function stage(options: SimulateOptions, services: RunServices): Pr
   const backend = await openBackend(aggregate);
   cleanup.defer(() => backend.close());
 
-  (backend.fellBack ? log.warn : log.info)(`Aggregation: ${backend.description}`);
+  if (!services.checksOnly) {
+    (backend.fellBack ? log.warn : log.info)(`Aggregation: ${backend.description}`);
+  }
   return { plan, setup, assignment, pool, backend, assembly, ownServerCode };
 }

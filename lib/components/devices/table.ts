@@ -1,7 +1,7 @@
 /** Reads a CSV of devices. */
 import { InputError } from "../../core/errors.ts";
 import { nearest } from "../../core/suggest.ts";
-import { readTable, type Table } from "../../formats/tables/csv.ts";
+import { readTable, type TextTable } from "../../formats/tables/csv.ts";
 import { isInRange, PROPERTIES, type Property, PROPERTY_NAMES } from "./properties.ts";
 
 const SITE = "site";
@@ -11,7 +11,7 @@ const COLUMNS = [SITE, ...PROPERTY_NAMES];
  * Unknown columns are ignored, so a name that is close to a known one is refused as a likely
  * misspelling.
  */
-function refuseLookalikes(table: Table, clients: readonly string[]): void {
+function refuseLookalikes(table: TextTable, clients: readonly string[]): void {
   const missing = PROPERTY_NAMES.filter((name) => table.find(name) === undefined);
   const sites = new Set(table.find(SITE) === undefined ? clients : []);
   const ours = COLUMNS.map((name) => table.find(name));
@@ -30,7 +30,7 @@ function refuseLookalikes(table: Table, clients: readonly string[]): void {
 }
 
 /** Each client's row: the one with its name, or else the rows in turn. */
-function rowsOf(table: Table, clients: readonly string[]): number[] {
+function rowsOf(table: TextTable, clients: readonly string[]): number[] {
   const column = table.find(SITE);
   if (column === undefined) return clients.map((_, index) => index % table.lines.length);
   const rows = new Map<string, number>();

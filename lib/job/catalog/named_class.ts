@@ -1,13 +1,16 @@
 /** Arguments that name a class, which has settings of its own: `algorithm` and `algorithm.alpha`. */
 import { pathToFileURL } from "node:url";
-import { basename } from "node:path";
+import { basename, dirname, resolve } from "node:path";
 import { z } from "../../deps/zod.ts";
 import type { Part } from "../../core/part.ts";
-import { statOf } from "../../formats/files.ts";
+import { readInput, statOf } from "../../formats/files.ts";
 import { isRecord } from "../findings.ts";
+import { COVEY_ROOT } from "../own_files.ts";
 import type { Tools } from "./entry.ts";
 
 const MODULE = /\.m?[jt]s$/i;
+const RELATIVE_IMPORT = /\b(?:from|import)[\s(]*["'](\.\.?\/[^"'\n]+)["']/g;
+const TYPE_IMPORT = /\bimport\s+type\b[^"']*["'][^"'\n]*["']/g;
 
 export type ClassSettings = Record<string, unknown>;
 
@@ -47,6 +50,21 @@ export function isUsersClass(value: unknown): value is string | (new (args: neve
   return typeof value === "function" || (typeof value === "string" && MODULE.test(value));
 }
 
+function isCoveys(path: string): boolean {
+  return ["mod.ts", "lib/"].some((own) => pathToFileURL(path).href.startsWith(COVEY_ROOT + own));
+}
+
+/** Declares the files that a module imports by relative paths as inputs, so that an edit is noticed. */
+function declareImports(path: string, tools: Tools, seen = new Set([path])): void {
+  if (!MODULE.test(path)) return;
+  const source = new TextDecoder().decode(readInput(path));
+  for (const [, specifier] of source.replace(TYPE_IMPORT, "").matchAll(RELATIVE_IMPORT)) {
+    const target = resolve(dirname(path), specifier);
+    if (seen.has(target) || !statOf(target)?.isFile || isCoveys(target)) continue;
+    declareImports(tools.input().parse(target), tools, seen.add(target));
+  }
+}
+
 /**
  * The part for a class of the user's, or else what is wrong. `setting` is what the user calls the
  * argument.
@@ -65,6 +83,7 @@ export function usersClass(
   const path = tools.input().parse(value);
   const info = statOf(path);
   if (!info?.isFile) return `there is no file ${path}.`;
+  declareImports(path, tools);
   const module = moduleUrl(path, info.mtime?.getTime());
   return { ...common, module, name: "default", label: basename(path) };
 }

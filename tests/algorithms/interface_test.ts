@@ -1,6 +1,7 @@
 /** An algorithm of the user's own: as a file, as a class, and without a job. */
 import assert from "node:assert/strict";
 import { join } from "node:path";
+import { pathToFileURL } from "node:url";
 import { math } from "../../lib/aggregation/math.ts";
 import Ditto from "../../lib/algorithms/personal/ditto.ts";
 import FedPer from "../../lib/algorithms/personal/fed_per.ts";
@@ -61,6 +62,35 @@ Deno.test("a file runs on workers with its settings, and goes on after a resume"
   await assert.rejects(again({ "algorithm.pull": 1 }), /algorithm.pull was 0.3, and is now 1/);
   Deno.writeTextFileSync(set.algorithm, `${PROX}\n// edited`);
   await assert.rejects(again(), /the file idea.ts has changed/);
+});
+
+Deno.test("a resume notices an edit to a module that the file imports", async () => {
+  const folder = writeTree({
+    "idea.ts": 'export { default } from "./parts/a.ts";',
+    "parts/a.ts": `import "../idea.ts"; import { pull } from "./b.ts";\n${PROX}`,
+    "parts/b.ts": "export const pull = 1;",
+  });
+  const set = { algorithm: join(folder, "idea.ts"), rounds: 1 };
+  const { workspace } = await runTiny(set, { inline: true });
+  Deno.writeTextFileSync(join(folder, "parts/b.ts"), "export const pull = 2;");
+  await assert.rejects(runTiny(set, { workspace, resume: true, inline: true }), /b.ts has changed/);
+});
+
+Deno.test("the examples of the guide run", async () => {
+  const guide = Deno.readTextFileSync(join(ROOT, "docs/writing-algorithms.md"));
+  const mod = JSON.stringify(pathToFileURL(join(ROOT, "mod.ts")).href);
+  const [corrected, highest, tested] = [...guide.matchAll(/^```ts\n([^]*?)^```$/gm)]
+    .map(([, source]) => fileOf(source.replace('"./mod.ts"', mod)));
+  // With h at 0, the first round is FedProx's.
+  const first = (set) => runTiny({ rounds: 1, ...set }, { inline: true });
+  const { weights } = await first({ algorithm: "fedprox", mu });
+  assertModel(await first({ algorithm: corrected, "algorithm.alpha": mu }), {
+    weights: weights.w.data,
+  });
+  // The first model's logits favour the wrong class most at site 3.
+  const { workspace } = await first({ algorithm: highest, clients_per_round: 1 });
+  assert.equal(readLines(workspace, "rounds.jsonl")[0].counted, "2");
+  await import(pathToFileURL(tested).href);
 });
 
 Deno.test("a class of the calling program runs too, and gets its declared defaults", async () => {

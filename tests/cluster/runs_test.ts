@@ -66,6 +66,30 @@ clusterTest(
 );
 
 clusterTest(
+  "an algorithm's file reaches the workers, and keeps its clients' models",
+  async (cluster) => {
+    const folder = writeTree({
+      "idea.ts": `export default class {
+      constructor(private args) {}
+      async client({ state, train }) {
+        state.own = (await train({ weights: state.own, mu: this.args.pull })).weights;
+        return { weights: state.own };
+      }
+      personal = ({ state }) => state.own;
+    }`,
+    });
+    cluster.worker();
+    const algorithm = join(folder, "idea.ts");
+    const set = { algorithm, "algorithm.pull": 0.5, client_test: 0.2, rounds: 2, epochs: 1 };
+    const remote = await begin(cluster, DIGITS, { nClients: 3, set }).ended;
+    const local = await run(DIGITS, { nClients: 3, set, inline: true });
+    assert.equal(valuesOf(remote, "test_loss", "site-3").length, 2);
+    assert.deepEqual([remote.weights, remote.metrics], [local.weights, local.metrics]);
+    assert.deepEqual(remote.warnings.filter((it) => /algorithm/.test(it)), []);
+  },
+);
+
+clusterTest(
   "a model beyond the message limit reaches a worker once a round, and is then removed",
   async (cluster) => {
     const [gate, bytes] = [new Gate("site-15.1"), 200_000];

@@ -2,7 +2,7 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { planJob } from "../../lib/job/plan.ts";
-import { ROOT, scratch } from "../support/covey.ts";
+import { readJson, ROOT, scratch } from "../support/covey.ts";
 import { change, covey, DIGITS, NVFLARE, run, runToy } from "./support.ts";
 
 const FLEET = { speed: "lognormal:100:1", bandwidth: "uniform:1e4:1e5", latency: 1, dropout: 0.2 };
@@ -61,10 +61,24 @@ Deno.test("with every switch off, the bundled jobs have no filter and no device"
     const job = join(ROOT, "jobs", name);
     const { server, apps: [client], settings } = await planJob({ job, workspace: scratch() });
     assert.deepEqual([...server.taskFilters.values(), ...client.resultFilters.values()].flat(), []);
-    assert.deepEqual(server.parts.map((it) => it.name), ["Rounds", "Training", "WeightedAverage"]);
+    assert.deepEqual(server.parts.map((it) => it.name), [
+      "ChosenRounds",
+      "Training",
+      "WeightedAverage",
+    ]);
     variables.push(Object.keys(settings));
   }
   assert.deepEqual(variables[0], variables[1]);
+});
+
+Deno.test("the heart job has every setting of digits", () => {
+  for (const side of ["server", "client"]) {
+    const [digits, heart] = ["digits", "heart"].map((name) =>
+      Object.entries(readJson(ROOT, "jobs", name, `app/config/config_fed_${side}.json`))
+        .map(([key, value]) => [key, Array.isArray(value) && value])
+    );
+    assert.deepEqual(heart, digits);
+  }
 });
 
 Deno.test("devices, attacks and compression work in a relay too", async () => {

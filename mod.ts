@@ -50,7 +50,13 @@ export type {
   Update,
   WeightsKind,
 } from "./lib/core/task.ts";
-export type { ClientContext, ClientEvent, ClientListener, Executor } from "./lib/core/client.ts";
+export type {
+  ClientContext,
+  ClientData,
+  ClientEvent,
+  ClientListener,
+  Executor,
+} from "./lib/core/client.ts";
 export type {
   Aggregate,
   Aggregator,
@@ -87,6 +93,12 @@ export type {
 } from "./lib/training/local_trainer.ts";
 export type { Expression } from "./lib/training/expression.ts";
 export type { LossFunction, LossInputs, ModelValues } from "./lib/training/objective.ts";
+export type { AggregationRule, RuleRound } from "./lib/aggregation/rules/change_rule.ts";
+export type {
+  Attack,
+  CollusionRound,
+  CorruptRound,
+} from "./lib/components/filters/attack_interface.ts";
 export type { WeightsMath } from "./lib/aggregation/math.ts";
 export type { DeclaredSettings, SettingRule } from "./lib/core/declared_settings.ts";
 export type { NatsOptions } from "./lib/pools/cluster/options.ts";

@@ -105,12 +105,22 @@ export interface AlgorithmTraits {
   sendsNoWeights?: boolean;
   /** The server's weights are no model of their own, so only personal models are tested. */
   noGlobalModel?: boolean;
+  /** It combines the updates itself, in `observe`, so the job's aggregator has no effect. */
+  ignoresAggregate?: boolean;
+  /** Clients send to their `neighbors`, which could not decode a compressed change. */
+  peerToPeer?: boolean;
   /** A client trains on the samples of all clients. */
   poolsData?: boolean;
 }
 
 /** The task for one client, where it differs from the others'. Its `meta` is added to theirs. */
-export type TaskContent = Partial<Pick<Task, "weights" | "meta" | "bytes">>;
+export interface TaskContent extends Partial<Pick<Task, "weights" | "meta" | "bytes">> {
+  /**
+   * For training without a server. Traffic and time then count the client's update once for each
+   * neighbour, in both directions, and no download.
+   */
+  neighbors?: number;
+}
 
 /**
  * A federated algorithm. One instance lives on the server, and a client builds its own for a task,

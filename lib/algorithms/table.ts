@@ -6,6 +6,13 @@ export interface AlgorithmRow {
   plain?: string[];
   /** An entry of a task's meta that asks for its client half, whichever workflow sends it. */
   requestedBy?: string;
+  /** The settings that may name a file, which is then an input of the run. */
+  files?: string[];
+}
+
+/** Whether a value of one of a row's `files` is a path, and not a word or a number. */
+export function namesFile(value: unknown): boolean {
+  return typeof value === "string" && /[/\\]|\.\p{L}/u.test(value);
 }
 
 const ADAPTIVE = ["server_lr", "beta1", "beta2", "tau"];
@@ -18,6 +25,9 @@ export const ALGORITHMS: Record<string, AlgorithmRow> = {
   fedavgm: { file: "fed_avg_m.ts", plain: ["server_lr", "beta1"] },
   fedadam: { file: "fed_adam.ts", plain: ADAPTIVE },
   fedyogi: { file: "fed_yogi.ts", plain: ADAPTIVE },
+  gossip: { file: "gossip.ts", files: ["graph"] },
+  hierarchical: { file: "hierarchical.ts", files: ["groups"] },
+  cyclic: { file: "cyclic.ts" },
   fedbuff: { file: "fed_buff.ts", plain: ["server_lr", "buffer_size", "staleness_exponent"] },
   local: { file: "local.ts" },
   central: { file: "central.ts" },

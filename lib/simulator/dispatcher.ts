@@ -41,17 +41,6 @@ function sizeOf({ bytes, weights, meta }: Task | Update): number {
   return (bytes ?? byteSize(weights)) + byteSize(meta);
 }
 
-/** Counts an update once for each neighbour, each of which sends one of the same size back. */
-function countAmongNeighbors(reply: Reply, neighbors: number, isCompressed: boolean): void {
-  if (isCompressed || reply.update?.bytes !== undefined) {
-    throw new RunError(
-      "Compression cannot be used when clients send to their neighbours, as in gossip: there is no " +
-        "download, and a neighbour lacks the model that a compressed change starts from.",
-    );
-  }
-  reply.bytesDown = reply.bytesUp *= neighbors;
-}
-
 function encodeTask({ name, round, numRounds, weights, meta }: Task): EncodedTask {
   return { name, round, numRounds, weights, meta: encodeUnlessEmpty(meta, "the task's meta") };
 }
@@ -118,9 +107,8 @@ export class Dispatcher {
           const reply: Reply = { site, index, task, seconds: Infinity, bytesDown, bytesUp: 0 };
           const result = device?.dropped ? undefined : results[next++];
           const update = result && this.#read(result, reply, hooks);
-          if (own?.neighbors !== undefined) {
-            countAmongNeighbors(reply, own.neighbors, own.bytes !== undefined);
-          }
+          // Each neighbour is sent the update, and sends one of the same size back.
+          if (own?.neighbors !== undefined) reply.bytesDown = reply.bytesUp *= own.neighbors;
           if (result) {
             const work = update?.work ?? update?.steps ?? 0;
             reply.seconds = result.seconds +

@@ -11,6 +11,18 @@ function sumOfSquares(a: NumberArray, b: NumberArray, from: number, to: number):
   return sum;
 }
 
+function addTwo(
+  sum: Float64Array,
+  size: number,
+  start: number,
+  a: NumberArray,
+  factorOfA: number,
+  b: NumberArray,
+  factorOfB: number,
+): void {
+  for (let i = 0; i < size; i++) sum[i] += factorOfA * a[start + i] + factorOfB * b[start + i];
+}
+
 /** The tensors called `names`, not copied. */
 export function only(weights: Weights, names: readonly string[]): Weights {
   return Object.fromEntries(names.map((name) => [name, weights[name]]));
@@ -57,9 +69,10 @@ export function combination(models: Weights[], factors: ArrayLike<number>): Weig
     for (let start = 0; start < length; start += STRIP) {
       const size = Math.min(STRIP, length - start);
       sum.fill(0);
-      for (let k = 0; k < rows.length; k++) {
-        const [row, factor] = [rows[k], factors[k]];
-        for (let i = 0; i < size; i++) sum[i] += factor * row[start + i];
+      for (let k = 0; k < rows.length; k += 2) {
+        // Two at a time halves the passes over the sum. An odd last one is paired with itself.
+        const next = Math.min(k + 1, rows.length - 1);
+        addTwo(sum, size, start, rows[k], factors[k], rows[next], next > k ? factors[next] : 0);
       }
       numbersOf(result).set(sum.subarray(0, size), start);
     }

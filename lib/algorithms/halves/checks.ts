@@ -35,6 +35,8 @@ const TRAITS = [
   "sendsNoWeights",
   "noGlobalModel",
   "poolsData",
+  "ignoresAggregate",
+  "peerToPeer",
 ] satisfies (keyof AlgorithmTraits)[];
 
 /** A checkpoint holds a second copy of every client's state while it is written. */
@@ -103,6 +105,12 @@ function declareFilters(title: string, { task, candidates }: Loop, job: PrepareE
   }
 }
 
+function compresses({ task, candidates }: Loop, job: PrepareEngine): boolean {
+  const filters = candidates.flatMap((site) => job.resultFiltersOf(site, task));
+  return [...job.components.keys(), ...filters]
+    .some(({ module }) => module === "components/filters/compression.ts");
+}
+
 function checkExecutors(
   algorithm: FederatedAlgorithm,
   { task, candidates, origin }: Loop & { origin?: string },
@@ -150,7 +158,8 @@ export function checkLoop(
   job: PrepareEngine,
 ): void {
   const { cutOff, model, origin, protection } = loop;
-  const { needsEveryReply, sendsNoWeights, poolsData } = algorithm.traits ?? {};
+  const { needsEveryReply, sendsNoWeights, poolsData, ignoresAggregate, peerToPeer } =
+    algorithm.traits ?? {};
   if (cutOff && needsEveryReply) {
     throw new InputError(
       `${origin}.args.${cutOff}: cannot be used with ${titleOf(algorithm)}: ${needsEveryReply}. ` +
@@ -160,6 +169,18 @@ export function checkLoop(
   if (protection === "robustness" && (sendsNoWeights || poolsData)) {
     const reason = poolsData ? "a round has one update" : "its clients send no weights";
     throw notFor(algorithm, `a robust rule, since ${reason}. Use the mean`, origin);
+  }
+  if (protection === "robustness" && ignoresAggregate) {
+    throw notFor(
+      algorithm,
+      "a robust rule, since it combines the updates itself. Use the mean",
+      origin,
+    );
+  }
+  if (peerToPeer && compresses(loop, job)) {
+    const reason =
+      "there is no download, and a neighbour lacks the model that a change starts from";
+    throw notFor(algorithm, `compression: ${reason}`, origin);
   }
   if (sendsNoWeights) declareFilters(titleOf(algorithm), loop, job);
   checkExecutors(algorithm, loop, job);

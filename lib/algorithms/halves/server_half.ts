@@ -14,7 +14,12 @@ import type {
 import { suggest } from "../../core/suggest.ts";
 import type { PlainData, Task, Update } from "../../core/task.ts";
 import { assertWeights, cloneWeights, type Weights } from "../../core/tensor.ts";
-import type { AlgorithmContext, AlgorithmTraits, FederatedAlgorithm } from "../interface.ts";
+import type {
+  AlgorithmContext,
+  AlgorithmTraits,
+  FederatedAlgorithm,
+  TaskContent,
+} from "../interface.ts";
 import { math } from "../../aggregation/math.ts";
 import { extendContext } from "./context.ts";
 import { checkAlgorithm, checkLoop, type Loop, notFor } from "./checks.ts";
@@ -161,11 +166,12 @@ export class ServerHalf implements ScheduledAlgorithm {
     if (!algorithm.taskFor) return { weights, meta };
     // Tasks are sent while updates arrive, so all are settled before any update can change them.
     const contents = new Map(sites.map((site) => [site, algorithm.taskFor!(site, ctx) ?? {}]));
-    const contentFor = (site: string): Partial<Task> => {
-      const { weights: own, meta: added, bytes } = contents.get(site)!;
+    const contentFor = (site: string): TaskContent => {
+      const { weights: own, meta: added, bytes, neighbors } = contents.get(site)!;
       // Filters work in place.
       return {
         bytes,
+        neighbors,
         ...own && { weights: cloneWeights(own) },
         ...added && { meta: structuredClone({ ...meta, ...added }) },
       };

@@ -1,7 +1,7 @@
 /** The algorithms by name or by file, for every entry that takes one. */
 import { z } from "../../deps/zod.ts";
 import type { ServerHalf } from "../../algorithms/halves/server_half.ts";
-import { ALGORITHMS } from "../../algorithms/table.ts";
+import { ALGORITHMS, namesFile } from "../../algorithms/table.ts";
 import { type Part, part, type Reference } from "../../core/part.ts";
 import { listNames, nearest } from "../../core/suggest.ts";
 import { refuseArgument } from "./choices.ts";
@@ -92,5 +92,8 @@ export function chosenAlgorithm(
     );
   }
   const all = { ...takePlain(choice, args, settings, tools), ...settings };
+  for (const key of ALGORITHMS[choice].files ?? []) {
+    if (namesFile(all[key])) all[key] = tools.input().parse(all[key]);
+  }
   return serverHalf(builtinClass(choice, all), Object.keys(settings), training);
 }

@@ -1,9 +1,11 @@
 import type { Workload } from "../harness/rows.ts";
 import { aggregation } from "./aggregation.ts";
+import { bucketing } from "./bucketing.ts";
 import { checkpoints } from "./checkpoints.ts";
 import { classes } from "./classes.ts";
 import { cluster, clusterCosts } from "./cluster.ts";
 import { flat } from "./flat.ts";
+import { heart } from "./heart.ts";
 import { hello, helloLarge, helloOneThread } from "./hello.ts";
 import { niidBench } from "./niid_bench.ts";
 import { pfllib } from "./pfllib.ts";
@@ -26,7 +28,9 @@ const WORKLOADS = [
   checkpoints,
   cluster,
   clusterCosts,
+  heart,
   niidBench,
+  bucketing,
   pfllib,
 ];
 

@@ -16,7 +16,7 @@ const PAGES = [
 const MOD = JSON.stringify(pathToFileURL(join(ROOT, "mod.ts")).href);
 
 /** Commands that start this suite or a benchmark, or that the tests of their own area run. */
-const ELSEWHERE = /deno task|deno bench|nats-server|run_notebook|VK_ICD_FILENAMES|--python/;
+const ELSEWHERE = /deno task|deno bench|nats-server|run_notebook|VK_ICD_FILENAMES|--python|\.py:/;
 
 function blocks(page, language) {
   const text = Deno.readTextFileSync(join(ROOT, page));

@@ -62,7 +62,7 @@ export function requirePython(python: string, modules: string[], program = ""): 
   }
   if (lacks) {
     throw new InputError(
-      `${python} has no ${lacks.replace(" ", " and no ")}. ` +
+      `${python} has no ${lacks.replaceAll(" ", " and no ")}. ` +
         `Run "${python} -m pip install ${lacks}", or ${REMEDY}`,
     );
   }

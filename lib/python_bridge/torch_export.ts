@@ -1,5 +1,5 @@
 /** Has the user's Python export a PyTorch model. python/_covey/torch_export is the other end. */
-import { InputError } from "../core/errors.ts";
+import { InputError, messageOf } from "../core/errors.ts";
 import type { Log } from "../core/task.ts";
 import { callerExport, type StoredInput } from "./caller_export.ts";
 import { EXPORT_SOURCES } from "./export_sources.ts";
@@ -53,7 +53,11 @@ export async function exportTorchModel(
     const path = await exportInCaller(request);
     return { path, sources: [path], [Symbol.asyncDispose]: () => Promise.resolve() };
   }
-  requirePython(python, []);
+  try {
+    requirePython(python, ["torch", "onnx", "onnxscript"]);
+  } catch (error) {
+    throw new InputError(`${label}: cannot be exported: ${messageOf(error)}`);
+  }
   const signal = AbortSignal.any([stop, AbortSignal.timeout(EXPORT_SECONDS * 1000)]);
   const process = new PythonProcess({
     python,

@@ -7,7 +7,7 @@ import os
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from importlib.util import module_from_spec, spec_from_file_location
+from importlib.util import find_spec, module_from_spec, spec_from_file_location
 from pathlib import Path
 from typing import Any
 
@@ -34,9 +34,13 @@ def _name_of(model: Any) -> str:
 
 @contextmanager
 def _exporting(model: Any) -> Iterator[None]:
+    if missing := [name for name in ("torch", "onnx", "onnxscript") if not find_spec(name)]:
+        raise InputError(
+            f"Exporting a model needs {' and '.join(missing)}. "
+            f'Run "{sys.executable} -m pip install {" ".join(missing)}".'
+        )
     errors = _exporter("errors")
     try:
-        errors.require_packages()
         yield
     except errors.ExportError as error:
         raise InputError(f"{_name_of(model)}: {error}") from None

@@ -61,7 +61,7 @@ const CHANGES = {
 /** These name files, or say how the same result is computed and stored. */
 const OTHERS = [
   ..."model data loss checkpoint save_as runtime algorithm rounds devices".split(" "),
-  ..."patience keep_best best_metric".split(" "),
+  ..."patience keep_best best_metric input_shape".split(" "),
 ];
 const NEIGHBOURS = [
   {},

@@ -1,4 +1,4 @@
-import { basename, dirname, extname, join } from "node:path";
+import { dirname, extname, join, parse } from "node:path";
 import type { Trained } from "../../aggregation/trainable.ts";
 import type { ModelStructure } from "../../algorithms/halves/model_info.ts";
 import { ServerHalf, type TrainingSource } from "../../algorithms/halves/server_half.ts";
@@ -7,24 +7,25 @@ import { WITHOUT_DATA } from "../../core/client.ts";
 import type { Engine, Persistor, PrepareEngine, ServerEvent } from "../../core/server.ts";
 import type { Weights } from "../../core/tensor.ts";
 import { batches } from "../../data/batches.ts";
-import { loadFederatedData } from "../../data/federated.ts";
+import { type DataOptions, loadFederatedData } from "../../data/federated.ts";
 import { type FederatedData, labelCounts, type Samples, samplesOf } from "../../data/samples.ts";
 import type { SharedTraining } from "../executors/onnx_trainer.ts";
 import { removeResult, writeAtomic } from "../../formats/files.ts";
-import { readWeights } from "../../formats/tensors/weights_file.ts";
 import { lossKind, type LossSettings, withLossSettings } from "../../training/loss_settings.ts";
 import type { Scores } from "../../training/metrics.ts";
-import { loadModel, type Model } from "../../training/import/model.ts";
+import type { Model } from "../../training/import/model.ts";
+import type { StateDict } from "../../training/import/state_dict.ts";
 import type { RuntimeChoice } from "../../training/runtime/runtime.ts";
 import { type Evaluation, type Evaluator, openEvaluator } from "../../training/evaluator.ts";
 import type { DataHolder } from "../workflows/model.ts";
 import { ClientTests, recordScores, savePersonalModels, weightedMeans } from "./client_tests.ts";
 import { FilePersistor } from "./file.ts";
+import { type ModelSource, openModel } from "./model_source.ts";
 import { ModelTests, type TestSettings } from "./model_tests.ts";
 import { chanceNotice, checkTrainers, isOnnxTrainer } from "./training_checks.ts";
 
 interface Args extends LossSettings {
-  model: string;
+  model: ModelSource;
   data: string;
   label?: string;
   encoding?: string;
@@ -55,6 +56,7 @@ const MAX_LABEL_CELLS = 200_000;
  */
 export class Training implements Persistor, Trained, DataHolder, TrainingSource {
   #model!: Model;
+  #stateDict?: StateDict;
   #data!: FederatedData;
   #file!: FilePersistor;
   #evaluator?: Evaluator;
@@ -111,21 +113,7 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
     const { clients, seed, log, share } = this.#job = ctx;
     const { data: path, label, encoding, partition, loss, runtime, checkpoint, missingHint } =
       this.args;
-    const model = this.#model = await loadModel(this.args.model, {
-      loss: lossKind(loss),
-      runtime,
-      freeze: this.args.freeze,
-      checkpoint: checkpoint
-        ? { path: checkpoint, weights: await readWeights(checkpoint) }
-        : undefined,
-    });
-    for (const warning of model.warnings) log.warn(warning);
-    this.#file = new FilePersistor({
-      path: this.args.path,
-      initial: model.weights,
-      tied: model.tied,
-    });
-    this.#data = await loadFederatedData({
+    const options: Omit<DataOptions, "model"> = {
       path,
       label,
       encoding,
@@ -133,11 +121,27 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
       clientTest: this.args.clientTest,
       clients,
       seed,
-      model,
-      loss: lossKind(loss, model.outputShape),
+      loss: lossKind(loss),
       log: { info: log.info, warn: log.warn, choice: log.warn },
       missingHint,
       unused: (option, reason) => ctx.unused(this, option, reason),
+    };
+    const { model, stateDict } = await openModel(
+      this.args.model,
+      { loss: lossKind(loss), runtime, checkpoint, freeze: this.args.freeze },
+      options,
+      ctx,
+    );
+    [this.#model, this.#stateDict] = [model, stateDict];
+    this.#file = new FilePersistor({
+      path: this.args.path,
+      initial: model.weights,
+      tied: model.tied,
+    });
+    this.#data = await loadFederatedData({
+      ...options,
+      model,
+      loss: lossKind(loss, model.outputShape),
     });
     const { test, ...data } = this.#data;
     model.program = withLossSettings(model.program, model.outputShape, this.args, [
@@ -175,7 +179,8 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
 
   save(weights: Weights, ctx: Engine): Promise<void> {
     // An export takes too long for every round, so the outdated one goes until the workflow ends.
-    removeResult(this.#exportPath(ctx));
+    removeResult(this.#exportPath(ctx, "onnx"));
+    if (this.#stateDict) removeResult(this.#exportPath(ctx, "pt"));
     return this.#file.save(weights, ctx);
   }
 
@@ -194,20 +199,33 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
     this.#algorithm = undefined;
   }
 
-  #exportPath(ctx: Engine): string {
-    return join(ctx.runDir, this.args.path.replace(/\.\w+$/, ".onnx"));
+  #exportPath(ctx: Engine, extension: string, prefix = ""): string {
+    const { dir, name } = parse(this.args.path);
+    return join(ctx.runDir, dir, `${prefix}${name}.${extension}`);
+  }
+
+  /** Writes the ONNX file and, for a PyTorch model, its state dict. Gives their paths by kind. */
+  async #writeExports(weights: Weights, ctx: Engine, prefix = ""): Promise<Record<string, string>> {
+    const onnx = this.#exportPath(ctx, "onnx", prefix);
+    writeAtomic(onnx, this.#model.export(weights));
+    if (!this.#stateDict) return { onnx };
+    const { encodeTorchFile }: typeof import("./pytorch_file.ts") = await import(
+      import.meta.resolve("./pytorch_file.ts")
+    );
+    const pytorch = this.#exportPath(ctx, "pt", prefix);
+    writeAtomic(pytorch, encodeTorchFile(this.#stateDict.of(weights)));
+    return { onnx, pytorch };
   }
 
   /** Exports the stored weights, which a workflow may have chosen over its last ones. */
   async #export(ctx: Engine): Promise<void> {
-    const path = this.#exportPath(ctx);
-    writeAtomic(path, this.#model.export(await this.#file.stored(ctx) ?? ctx.weights));
-    ctx.announce("onnx", path);
+    const paths = await this.#writeExports(await this.#file.stored(ctx) ?? ctx.weights, ctx);
+    for (const [kind, path] of Object.entries(paths)) ctx.announce(kind, path);
     const best = this.#tests.best(ctx);
     if (!best) return;
     const { weights, ...choice } = best;
     await this.#file.saveBest(weights, ctx);
-    writeAtomic(join(dirname(path), `best_${basename(path)}`), this.#model.export(weights));
+    await this.#writeExports(weights, ctx, "best_");
     ctx.publish("best", choice);
     ctx.log(
       `The best model is that of round ${choice.round}: ${choice.metric} is ${choice.value}.`,

@@ -5,6 +5,7 @@ import type { OnnxTrainer } from "../../components/executors/onnx_trainer.ts";
 import type { Training } from "../../components/persistors/training.ts";
 import { chosenAlgorithm, plainSettings } from "./algorithms.ts";
 import type { Entry } from "./entry.ts";
+import { MODEL_ARGUMENTS, modelSource } from "./model_source.ts";
 import { withSettings } from "./named_class.ts";
 import { roundsArguments } from "./rounds.ts";
 import {
@@ -40,39 +41,42 @@ export const COVEY: Entry[] = [{
   paths: ["covey.Training"],
   kinds: ["persistor"],
   args: (tools) =>
-    z.strictObject({
-      model: tools.input(),
-      data: tools.input(),
-      label: z.union([z.string(), z.number()], "must be a column's name.").transform(String)
-        .nullish(),
-      encoding: z.string().nullish(),
-      partition: z.string().default("iid"),
-      client_test: z.number().min(0).lt(1).nullish(),
-      save_personal: z.boolean().nullish(),
-      ...LOSS_ARGUMENTS,
-      ...TEST_ARGUMENTS,
-      runtime: z.enum(["auto", "node", "wasm"]).default("auto"),
-      freeze: PATTERNS.nullish(),
-      checkpoint: tools.input().nullish(),
-      save_as: z.enum(["npz", "safetensors"]).default("npz"),
-      if_missing: z.string().nullish(),
-    }).transform((a) =>
-      part<typeof Training>("components/persistors/training.ts", "Training", {
-        model: a.model,
-        data: a.data,
-        label: a.label ?? undefined,
-        encoding: a.encoding ?? undefined,
-        partition: a.partition,
-        clientTest: a.client_test || undefined,
-        savesPersonal: !!a.save_personal,
-        ...lossSettings(a, tools),
-        tests: testSettings(a, tools),
-        runtime: a.runtime,
-        freeze: a.freeze ?? undefined,
-        checkpoint: a.checkpoint ?? undefined,
-        path: `models/server.${a.save_as}`,
-        missingHint: a.if_missing ?? undefined,
-      })
+    withSettings(
+      "model",
+      z.strictObject({
+        ...MODEL_ARGUMENTS,
+        data: tools.input(),
+        label: z.union([z.string(), z.number()], "must be a column's name.").transform(String)
+          .nullish(),
+        encoding: z.string().nullish(),
+        partition: z.string().default("iid"),
+        client_test: z.number().min(0).lt(1).nullish(),
+        save_personal: z.boolean().nullish(),
+        ...LOSS_ARGUMENTS,
+        ...TEST_ARGUMENTS,
+        runtime: z.enum(["auto", "node", "wasm"]).default("auto"),
+        freeze: PATTERNS.nullish(),
+        checkpoint: tools.input().nullish(),
+        save_as: z.enum(["npz", "safetensors"]).default("npz"),
+        if_missing: z.string().nullish(),
+      }),
+      (a, settings, context) =>
+        part<typeof Training>("components/persistors/training.ts", "Training", {
+          model: modelSource(a, settings, tools, context),
+          data: a.data,
+          label: a.label ?? undefined,
+          encoding: a.encoding ?? undefined,
+          partition: a.partition,
+          clientTest: a.client_test || undefined,
+          savesPersonal: !!a.save_personal,
+          ...lossSettings(a, tools),
+          tests: testSettings(a, tools),
+          runtime: a.runtime,
+          freeze: a.freeze ?? undefined,
+          checkpoint: a.checkpoint ?? undefined,
+          path: `models/server.${a.save_as}`,
+          missingHint: a.if_missing ?? undefined,
+        }),
     ),
 }, {
   paths: ["covey.OnnxTrainer"],

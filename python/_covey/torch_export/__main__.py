@@ -10,7 +10,7 @@ from _covey.channel import Channel, settings
 from _covey.imports import ROOT, when_imported
 
 from .cache import Entry, Reads
-from .errors import ExportError, require_packages
+from .errors import ExportError
 
 
 def _export(request: Any, entry: Entry) -> None:
@@ -45,7 +45,6 @@ def main() -> None:
     try:
         with entry.lock():
             if not entry.is_valid():
-                require_packages()
                 channel.send({"exporting": True})
                 _export(request, entry)
             channel.send({"path": str(entry.model), "sources": entry.sources()})

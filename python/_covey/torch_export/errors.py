@@ -6,9 +6,9 @@ import os
 import sys
 import sysconfig
 import traceback
-from importlib.util import find_spec
+from pathlib import Path
 
-_OWN_FOLDER = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
+_OWN_FOLDER = str(Path(__file__).absolute().parents[2]) + os.sep
 _STANDARD_FOLDER = sysconfig.get_path("stdlib") + os.sep
 _MOST_MESSAGE_LINES = 12
 _DISTRIBUTIONS = {"sklearn": "scikit-learn", "PIL": "pillow", "cv2": "opencv-python"}
@@ -24,18 +24,9 @@ def is_installed(path: str) -> bool:
     return bool(in_package) or path.startswith(("<", _STANDARD_FOLDER, _OWN_FOLDER))
 
 
-def install_remedy(modules: list[str]) -> str:
-    names = " ".join(_DISTRIBUTIONS.get(module, module) for module in modules)
-    return f'Run "{sys.executable} -m pip install {names}", or choose another Python with --python.'
-
-
-def require_packages() -> None:
-    missing = [name for name in ("torch", "onnx", "onnxscript") if not find_spec(name)]
-    if missing:
-        raise ExportError(
-            f"exporting needs {' and '.join(missing)}, which this Python lacks. "
-            + install_remedy(missing)
-        )
+def install_remedy(module: str) -> str:
+    name = _DISTRIBUTIONS.get(module, module)
+    return f'Run "{sys.executable} -m pip install {name}", or choose another Python with --python.'
 
 
 def users_traceback(error: BaseException) -> str:

@@ -117,5 +117,5 @@ def load(file: str, name: str, arguments: Mapping[str, Any]) -> torch.nn.Module:
         raise
     except (Exception, SystemExit) as error:
         missing = error.name if isinstance(error, ModuleNotFoundError) else None
-        remedy = f"\n{install_remedy([missing.partition('.')[0]])}" if missing else ""
+        remedy = f"\n{install_remedy(missing.partition('.')[0])}" if missing else ""
         raise ExportError(f"building the model failed.\n{users_traceback(error)}{remedy}") from None

@@ -17,7 +17,7 @@ import {
   scratch,
   writeTree,
 } from "../support/covey.ts";
-import { DIGITS, refused, run, valuesOf } from "../support/jobs.ts";
+import { clientConfig, DIGITS, refused, run, serverConfig, valuesOf } from "../support/jobs.ts";
 
 const FIXTURES = join(ROOT, "tests/fixtures/algorithms");
 const { settings: { mu, server_lr: _, ...job }, results } = readJson(FIXTURES, "expected.json");
@@ -268,6 +268,13 @@ Deno.test("a mistake that shows in the run is explained", async () => {
     },
     rounds: 1,
   });
+  const server = serverConfig();
+  server.components[1] = { id: "shareable_generator", step: ({ weights }) => weights, client() {} };
+  const stray = await run({
+    server,
+    client: clientConfig({ execute: ({ weights }) => ({ weights }) }),
+  });
+  assert.match(stray.warnings[0], /Nothing calls the method client/);
   assert.match(misspelt.warnings[0], /nothing calls its method cleint. Did you mean client/);
 });
 

@@ -91,6 +91,18 @@ Deno.test("personal runs do not depend on the workers, a resume or how often the
   }
 });
 
+Deno.test("compression works on a change from the client's own cluster", async () => {
+  const set = { algorithm: "ifca", "algorithm.clusters": 3, rounds: 1 };
+  const [exact, rounded] = [
+    await runTiny(set),
+    await runTiny({ ...set, compression: "top_k:0.9" }),
+  ];
+  assert.ok(SITES.some((site) => last(exact, "cluster", site) > 0));
+  for (const site of SITES) {
+    assert.ok(Math.abs(last(exact, "test_loss", site) - last(rounded, "test_loss", site)) < 0.01);
+  }
+});
+
 Deno.test("client_test holds out samples, and personal heads win on them", async () => {
   const set = { partition: "labels:2", client_test: 0.25, rounds: 2, epochs: 1 };
   const [fedavg, fedper] = [

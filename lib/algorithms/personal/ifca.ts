@@ -49,13 +49,15 @@ export default class IFCA implements FederatedAlgorithm {
   async client(local: LocalRound): Promise<TaskResult> {
     const { cluster, weights: start } = await this.#choose(local);
     const { weights } = await local.train({ weights: start });
-    return { weights, meta: { cluster }, metrics: { cluster } };
+    // Filters would measure a whole model's change from the first cluster's.
+    const change = local.math.subtract(weights, start);
+    return { weights: change, kind: "WEIGHT_DIFF", meta: { cluster }, metrics: { cluster } };
   }
 
   async observe(update: Update, ctx: AlgorithmContext): Promise<void> {
-    const { site, steps, meta: { cluster } } = update;
+    const { site, weights, steps, meta: { cluster } } = update;
     const mean = this.#means[cluster] ??= ctx.createMean(() => ctx.weights);
-    await mean.add(site, ctx.math.modelOf(update, this.taskWeights(ctx)), steps);
+    await mean.add(site, weights, steps);
     this.#samples[cluster] = (this.#samples[cluster] ?? 0) + steps;
   }
 
@@ -64,7 +66,7 @@ export default class IFCA implements FederatedAlgorithm {
     const samples = models.map((_, j) => this.#samples[j] ?? 0);
     this.#samples = [];
     for (const j of models.keys()) {
-      if (samples[j] > 0) models[j] = { ...models[j], ...await this.#means[j].finish() };
+      if (samples[j] > 0) models[j] = ctx.math.add(models[j], await this.#means[j].finish());
     }
     return models[samples.indexOf(Math.max(...samples))];
   }

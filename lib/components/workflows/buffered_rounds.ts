@@ -71,11 +71,11 @@ export class BufferedRounds implements ScheduledWorkflow {
     };
   }
 
-  prepare({ clients, unused }: PrepareEngine): void {
+  prepare({ clients, unused, log }: PrepareEngine): void {
     this.#unused = unused;
     this.#able = ableClients(clients, this.args);
     this.#checkAlgorithm();
-    adoptAlgorithm(this.args, this.#able, this.#concurrency);
+    adoptAlgorithm(this.args, this.#able, this.#concurrency, log);
     const model = knownModel(this.args.persistor);
     this.args.aggregator.adoptSchedule?.({ ...this.schedule(clients), model });
     if (model) this.#checkMemory(model.weights);

@@ -5,6 +5,7 @@ import type { Loop } from "../../algorithms/halves/checks.ts";
 import { ServerHalf } from "../../algorithms/halves/server_half.ts";
 import { RunError } from "../../core/errors.ts";
 import type { Aggregate, Algorithm, Persistor, ServerContext } from "../../core/server.ts";
+import type { Log } from "../../core/task.ts";
 import { assertWeights, firstNonFinite, type Weights } from "../../core/tensor.ts";
 
 export function isEmpty(weights: Weights): boolean {
@@ -43,8 +44,15 @@ export function adoptAlgorithm(
   { algorithm, aggregator, task, numRounds, cutOff }: LoopArgs,
   candidates: readonly string[],
   clientsPerRound: number,
+  log: Log,
 ): void {
-  if (!(algorithm instanceof ServerHalf)) return;
+  if (!(algorithm instanceof ServerHalf)) {
+    if (typeof Reflect.get(algorithm, "client") !== "function") return;
+    return log.warn(
+      `Nothing calls the method client of ${algorithm.constructor.name}, since the job names that ` +
+        "class as a component. Give its file as the algorithm of covey.Algorithm instead.",
+    );
+  }
   const protection = aggregator.drawCohort ? "privacy" : aggregator.adoptSchedule && "robustness";
   algorithm.join({ task, numRounds, cutOff, candidates, clientsPerRound, protection });
   algorithm.checkLoop();

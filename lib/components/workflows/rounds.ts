@@ -73,11 +73,11 @@ export class Rounds implements ScheduledWorkflow {
     };
   }
 
-  prepare({ clients, unused }: PrepareEngine): void {
+  prepare({ clients, unused, log }: PrepareEngine): void {
     this.#unused = unused;
     const { aggregator, initial, persistor } = this.args;
     this.#able = ableClients(clients, this.args);
-    adoptAlgorithm(this.args, this.#able, this.#cohortSize(this.#able));
+    adoptAlgorithm(this.args, this.#able, this.#cohortSize(this.#able), log);
     const model = knownModel(persistor);
     aggregator.adoptSchedule?.({ ...this.schedule(clients), model });
     const weights = initial ?? model?.weights;

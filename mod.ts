@@ -69,6 +69,7 @@ export type {
   ServerContext,
   ServerEvent,
   ServerListener,
+  WeightedMean,
   Workflow,
 } from "./lib/core/server.ts";
 export type {

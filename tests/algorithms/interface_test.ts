@@ -149,6 +149,16 @@ Deno.test("tensors that clients leave out stay, and meta alone reaches step", as
   assert.deepEqual([...weights.w.data], Array(6).fill(20));
 });
 
+Deno.test("clients take the tensors that they are not sent from the first model", async () => {
+  class Silent {
+    taskWeights = () => ({});
+  }
+  const result = await runTiny({ algorithm: Silent, rounds: 3, download_compression: "int8" });
+  const { weights } = await runTiny({ rounds: 1 }, { inline: true });
+  assert.deepEqual([result.weights, valuesOf(result, "bytes_down")], [weights, [0, 0, 0]]);
+  assert.match(notices(result).join(), /download_compression=int8 has no effect: Silent sends/);
+});
+
 Deno.test("a class with a buffer is asynchronous, as FedBuff is", async () => {
   class Buffered {
     buffer = { size: 2, scale: (staleness) => 0.5 / (1 + staleness) };

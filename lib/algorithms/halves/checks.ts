@@ -42,6 +42,8 @@ const TRAITS = [
 /** A checkpoint holds a second copy of every client's state while it is written. */
 const STATE_COPIES = 2;
 
+export const NEEDS_TRAINER = "only covey.OnnxTrainer runs an algorithm's client half";
+
 /** The error for an algorithm in the wrong company. `what` may end in a reason. */
 export function notFor(algorithm: FederatedAlgorithm, what: string, origin?: string): InputError {
   return new InputError(
@@ -128,9 +130,7 @@ function checkExecutors(
       checkOptimizer(algorithm, executor.args.optimizer);
       if (algorithm.traits?.plainSteps) declarePlainSteps(executor, titleOf(algorithm), job);
     } else if (needsTrainer) {
-      const what =
-        `the executor of ${site}: only covey.OnnxTrainer runs an algorithm's client half`;
-      throw notFor(algorithm, what, origin);
+      throw notFor(algorithm, `the executor of ${site}: ${NEEDS_TRAINER}`, origin);
     }
   }
 }

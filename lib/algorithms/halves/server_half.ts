@@ -22,7 +22,7 @@ import type {
 } from "../interface.ts";
 import { math } from "../../aggregation/math.ts";
 import { extendContext } from "./context.ts";
-import { checkAlgorithm, checkLoop, type Loop, notFor } from "./checks.ts";
+import { checkAlgorithm, checkLoop, type Loop, NEEDS_TRAINER, notFor } from "./checks.ts";
 import { modelInfo, type ModelStructure } from "./model_info.ts";
 import {
   ALGORITHM_KEY,
@@ -69,6 +69,7 @@ export class ServerHalf implements ScheduledAlgorithm {
   #loop?: Loop;
   #context?: AlgorithmContext;
   #readCohortSize = false;
+  #sentWeights = false;
 
   constructor(private readonly args: Args) {
     const algorithm = this.algorithm = args.algorithm;
@@ -98,9 +99,12 @@ export class ServerHalf implements ScheduledAlgorithm {
       const reason = whyUndeclared(algorithm, title, name);
       if (reason) ctx.unused(this, `algorithm.${name}`, reason, "notice");
     }
-    if (training && (algorithm.taskWeights || algorithm.taskFor)) {
-      ctx.share(FIRST_MODEL, training.weights);
-    }
+    if (training && this.#shapesTask) ctx.share(FIRST_MODEL, training.weights);
+  }
+
+  /** Whether a task may hold other weights than the global model's. */
+  get #shapesTask(): boolean {
+    return !!(this.algorithm.taskWeights ?? this.algorithm.taskFor);
   }
 
   /** The clients that have data. */
@@ -131,6 +135,12 @@ export class ServerHalf implements ScheduledAlgorithm {
     if (algorithm.select && !this.#readCohortSize) {
       this.#job.unused(this, "clients_per_round", `${title} selects the clients itself`);
     }
+    for (
+      const part of algorithm.taskWeights && !this.#sentWeights ? this.#job.components.keys() : []
+    ) {
+      if (part.label !== "DownloadCompression") continue;
+      this.#job.unused(part, "method", `${title} sends its clients no weights`);
+    }
     if ("settings" in algorithm.constructor) return;
     for (const name of given) {
       if (settingsReadBy(algorithm).has(name) || ctx.wasRead(settingRead(key!, name))) continue;
@@ -149,11 +159,16 @@ export class ServerHalf implements ScheduledAlgorithm {
     const { algorithm, args: { key } } = this;
     const stray = !this.#loop && LOOP_METHODS.find((name) => algorithm[name]);
     if (stray) throw notFor(algorithm, `this workflow, which would ignore its ${stray}`);
+    if (key === undefined && this.hasClientHalf && !this.traits.anyExecutor) {
+      throw notFor(algorithm, `these clients: ${NEEDS_TRAINER}`);
+    }
     const meta = algorithm.taskMeta?.(this.#contextOf(ctx)) ?? {};
     if (meta instanceof Promise) {
       throw new RunError(`${this.title}: taskMeta must not be async. Do that work in select.`);
     }
-    return key !== undefined && this.hasClientHalf ? { ...meta, [ALGORITHM_KEY]: key } : meta;
+    // The trainer also completes a task that holds only some of the tensors.
+    const isNeeded = this.hasClientHalf || this.#shapesTask || this.traits.poolsData;
+    return key !== undefined && isNeeded ? { ...meta, [ALGORITHM_KEY]: key } : meta;
   }
 
   /** What these clients are sent now. */
@@ -163,6 +178,7 @@ export class ServerHalf implements ScheduledAlgorithm {
     const meta = this.taskMeta(engine);
     const weights = algorithm.taskWeights ? algorithm.taskWeights(ctx) : ctx.weights;
     assertWeights(weights, `What taskWeights of ${title} returned`);
+    this.#sentWeights ||= !!algorithm.taskFor || Object.keys(weights).length > 0;
     if (!algorithm.taskFor) return { weights, meta };
     // Tasks are sent while updates arrive, so all are settled before any update can change them.
     const contents = new Map(sites.map((site) => [site, algorithm.taskFor!(site, ctx) ?? {}]));

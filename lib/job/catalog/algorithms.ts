@@ -10,17 +10,20 @@ import { type ClassSettings, isUsersClass, usersClass } from "./named_class.ts";
 
 export const SERVER_HALF = "algorithms/halves/server_half.ts";
 
-/** The settings that may be given without `algorithm.`, and the defaults that a config may keep. */
+/** The settings that may be given without `algorithm.`. Their defaults are each algorithm's own. */
 export function plainSettings() {
-  const decay = z.number().min(0).lt(1);
+  const decay = z.number().min(0).lt(1).nullish();
   return {
-    mu: z.number().min(0).default(0.01),
+    mu: z.number().min(0).nullish(),
     server_lr: z.number().positive().nullish(),
-    beta1: decay.default(0.9),
-    beta2: decay.default(0.99),
-    tau: z.number().positive().default(0.001),
+    beta1: decay,
+    beta2: decay,
+    tau: z.number().positive().nullish(),
   };
 }
+
+/** A config may keep these values under any algorithm, without a notice. */
+const USUAL: ClassSettings = { mu: 0.01, beta1: 0.9, beta2: 0.99, tau: 0.001 };
 
 function serverHalf(algorithm: Part, given: string[], training?: Reference): Part {
   return part<typeof ServerHalf>(SERVER_HALF, "ServerHalf", { algorithm, given, training });
@@ -43,14 +46,13 @@ function takePlain(
   settings: ClassSettings,
   tools: Tools,
 ): ClassSettings {
-  const defaults: ClassSettings = z.object(plainSettings()).parse({});
   const readers = new Map<string, string[]>();
   for (const [reader, { plain = [] }] of Object.entries(ALGORITHMS)) {
     for (const key of plain) readers.set(key, [...readers.get(key) ?? [], reader]);
   }
   const taken: ClassSettings = {};
   for (const [key, names] of readers) {
-    const concern = args[key] === defaults[key] ? "routine" : "notice";
+    const concern = args[key] === USUAL[key] ? "routine" : "notice";
     if (!names.includes(name)) {
       tools.unused(key, `it is for ${names.join(", ")}, and the algorithm is ${name}`, concern);
     } else if (key in settings) tools.unused(key, `algorithm.${key} is given too`, concern);

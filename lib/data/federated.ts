@@ -54,7 +54,7 @@ const NO_TEST_SPLIT = {
 function holdOut(isTest: Uint8Array, labels: Tensor[] | undefined, random: Random): void {
   const total = isTest.length;
   const [joined] = labels ? storeTensors(labels, new Destinations(isTest)) : [];
-  const order = joined ? rowsByClass(numbersOf(joined), random).flat() : permutation(total, random);
+  const order = joined ? rowsByClass(numbersOf(joined), random).sorted : permutation(total, random);
   const count = Math.max(1, Math.round(HELD_OUT * total));
   for (let i = 0; i < count; i++) isTest[order[Math.floor((i + 0.5) * total / count)]] = 1;
 }

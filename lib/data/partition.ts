@@ -72,13 +72,36 @@ export function parseScheme(text: string): Scheme {
 
 /** 0 to `count - 1`, shuffled. */
 export function permutation(count: number, random: Random): Uint32Array {
-  return shuffle(new Uint32Array(count).map((_, row) => row), random);
+  const rows = new Uint32Array(count);
+  for (let row = 0; row < count; row++) rows[row] = row;
+  return shuffle(rows, random);
 }
 
-/** The rows of each class that occurs, shuffled, with the classes in ascending order. */
-export function rowsByClass(labels: ArrayLike<number>, random: Random): number[][] {
-  const classes = Map.groupBy(permutation(labels.length, random), (row) => labels[row]);
-  return [...classes].sort(([a], [b]) => a - b).map(([, rows]) => rows);
+export interface ClassRows {
+  /** All rows, shuffled within each class, with the classes in ascending order. */
+  sorted: Uint32Array;
+  /** The parts of `sorted`, one for each class that occurs. */
+  classes: Uint32Array[];
+}
+
+/** The labels are whole numbers within a modest range, so this is a counting sort. */
+export function rowsByClass(labels: ArrayLike<number>, random: Random): ClassRows {
+  const { length } = labels;
+  let [least, most] = [0, 0];
+  for (let row = 0; row < length; row++) {
+    least = Math.min(least, labels[row]);
+    most = Math.max(most, labels[row]);
+  }
+  const next = new Uint32Array(most - least + 2);
+  for (let row = 0; row < length; row++) next[labels[row] - least + 1]++;
+  const [sorted, classes] = [new Uint32Array(length), [] as Uint32Array[]];
+  for (let i = 1; i < next.length; i++) {
+    if (next[i] > 0) classes.push(sorted.subarray(next[i - 1], next[i - 1] + next[i]));
+    next[i] += next[i - 1];
+  }
+  const order = permutation(length, random);
+  for (let i = 0; i < length; i++) sorted[next[labels[order[i]] - least]++] = order[i];
+  return { sorted, classes };
 }
 
 /**
@@ -102,7 +125,7 @@ function classHolders(classes: number, clients: number, each: number, random: Ra
 
 function byLabels(
   owners: Int32Array,
-  classes: number[][],
+  classes: Uint32Array[],
   clients: number,
   each: number,
   random: Random,
@@ -132,7 +155,7 @@ function byLabels(
  */
 function byShards(
   owners: Int32Array,
-  sorted: number[],
+  sorted: Uint32Array,
   clients: number,
   each: number,
   random: Random,
@@ -225,7 +248,7 @@ export function partitionSamples(
   log: DataLog,
 ): Partition {
   const owners = new Int32Array(count);
-  const shuffledClasses = (): number[][] => {
+  const shuffledClasses = (): ClassRows => {
     if (labels) return rowsByClass(labels, random);
     throw new InputError(
       `The partition ${scheme.kind} needs one class for each sample, and these samples have ` +
@@ -233,12 +256,14 @@ export function partitionSamples(
     );
   };
   if (scheme.kind === "labels") {
-    byLabels(owners, shuffledClasses(), clients.length, scheme.count, random, log);
+    byLabels(owners, shuffledClasses().classes, clients.length, scheme.count, random, log);
   } else if (scheme.kind === "shards") {
-    byShards(owners, shuffledClasses().flat(), clients.length, scheme.count, random);
+    byShards(owners, shuffledClasses().sorted, clients.length, scheme.count, random);
   } else if (scheme.kind === "dirichlet" || scheme.kind === "quantity") {
     // Quantity skew is the same draw, with all samples in one class.
-    const classes = scheme.kind === "quantity" ? [permutation(count, random)] : shuffledClasses();
+    const classes = scheme.kind === "quantity"
+      ? [permutation(count, random)]
+      : shuffledClasses().classes;
     const sizes = classes.map((rows) => rows.length);
     const drawn = dirichletOwners(sizes, clients.length, scheme.alpha, random);
     let at = 0;

@@ -56,7 +56,7 @@ function noticeScale(
   { path, log }: PreprocessingOptions,
 ): void {
   const count = elementCount(features.shape.slice(1));
-  const length = Math.min(train.count, SAMPLED_ROWS, Math.ceil(2 ** 20 / count));
+  const length = Math.min(train.count, SAMPLED_ROWS, Math.ceil(2 ** 17 / count));
   const rows = new Uint32Array(length).map((_, i) => i * train.count / length);
   const { mean, deviation, least, most } = momentsOf(train, rows, { run: 1, count });
   const sizes = mean.map((it, i) => features.unscaled?.[i] ? 0 : Math.hypot(it, deviation[i]));

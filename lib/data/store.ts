@@ -23,7 +23,8 @@ export class Destinations {
 
   /** `isTest` has 1 for a test sample, and 0 for a training sample. */
   constructor(readonly isTest: Uint8Array) {
-    this.rows = new Uint32Array(isTest.length).map((_, sample) => this.counts[isTest[sample]]++);
+    this.rows = new Uint32Array(isTest.length);
+    for (let i = 0; i < isTest.length; i++) this.rows[i] = this.counts[isTest[i]]++;
   }
 
   /** The training part and the test part of a list with an item for each sample. */
@@ -75,12 +76,19 @@ function scatter(
   parts: Tensor[],
 ): void {
   const full = elementCount(parts[0].shape.slice(1));
+  const targets = parts.map(({ data }) => data);
+  if (width === 1 && !targets.some(isBig)) {
+    const { isTest, rows } = destinations;
+    for (let i = 0; i < values.length; i++) {
+      targets[isTest[first + i]][rows[first + i] * full + column] = values[i];
+    }
+    return;
+  }
   eachRun(destinations, first, first + values.length / width, (part, row, from, to) => {
-    const { data } = parts[part];
+    const data = targets[part];
     if (width === full) return put(data, row * full, values.subarray(from * width, to * width));
     for (let i = from, at = row * full + column; i < to; i++, at += full) {
-      if (width === 1 && !isBig(data)) data[at] = values[i];
-      else put(data, at, values.subarray(i * width, (i + 1) * width));
+      put(data, at, values.subarray(i * width, (i + 1) * width));
     }
   });
 }

@@ -1,12 +1,12 @@
 /** The features in a table's columns: numbers as they are, and categories as numbers. */
 import { InputError } from "../core/errors.ts";
 import { listNames } from "../core/suggest.ts";
-import { elementCount } from "../core/tensor.ts";
+import { type DType, elementCount } from "../core/tensor.ts";
 import { BLOCK_BYTES } from "../formats/byte_source.ts";
 import { isNumber } from "../formats/tables/csv_numbers.ts";
 import type { Table } from "../formats/tables/table.ts";
 import type { ImageReader } from "./images.ts";
-import type { FeatureColumn, Features, Piece } from "./source.ts";
+import type { FeatureColumn, Features, Piece, ReadOptions } from "./source.ts";
 
 /** More values than this in a column are ids or free text. */
 export const MOST_CATEGORIES = 10_000;
@@ -47,13 +47,14 @@ function* categoryPieces(cells: string[], spec: FeatureColumn, column: number): 
   }
 }
 
-/** `cells` has the cells of each column of categories. `filled` tells if gaps will be filled. */
+/** `cells` has the cells of each column of categories. `input` is the type that the model takes. */
 export function plainFeatures(
   table: Table,
   columns: number[],
   specs: FeatureColumn[],
   cells: Map<number, string[]>,
-  filled: boolean,
+  input: DType,
+  { missing }: ReadOptions,
 ): Features {
   const owners = specs.flatMap((spec, i) => Array<number>(featureCount(spec)).fill(i));
   const starts: number[] = [];
@@ -61,10 +62,11 @@ export function plainFeatures(
   const numeric = [...specs.keys()].filter((i) => !specs[i].categories);
   const bytes = specs.every(({ categories, oneHot }, i) => {
     const profile = table.profile(columns[i]);
-    return !(filled && profile.firstGap) && (categories ? oneHot : profile.bytes);
+    return !(missing === "mean" && profile.firstGap) && (categories ? oneHot : profile.bytes);
   });
   async function* pieces(): AsyncGenerator<Piece> {
-    for await (const block of table.blocks(numeric.map((i) => columns[i]))) {
+    const options = { rounded: input === "float32", last: true };
+    for await (const block of table.blocks(numeric.map((i) => columns[i]), options)) {
       if (numeric.length === specs.length) {
         yield block;
         continue;

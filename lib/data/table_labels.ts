@@ -117,7 +117,10 @@ export async function labelField(
     table.place(Math.floor(i / columns.length), columns[i % columns.length]);
   const column = columns.find((it) => table.profile(it).first.text);
   if (column === undefined) {
-    const values = await joinBlocks(table.blocks(columns), [table.count, columns.length]);
+    const values = await joinBlocks(table.blocks(columns, { rounded: loss === "mse" }), [
+      table.count,
+      columns.length,
+    ]);
     return { values, name, place };
   }
   if (columns.length > 1 || loss === "mse") {

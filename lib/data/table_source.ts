@@ -131,7 +131,7 @@ async function markMissing(part: Part, { missing }: ReadOptions): Promise<void> 
     const names = cells.get(column) ?? await namesOf(table, column);
     names.forEach((name, row) => dropped[row] |= Number(name === ""));
   }
-  for await (const { row, width, data } of table.blocks(numeric)) {
+  for await (const { row, width, data } of table.blocks(numeric, { rounded: true })) {
     for (let i = 0; i < data.length; i++) {
       if (Number.isNaN(data[i])) dropped[row + Math.floor(i / width)] = 1;
     }
@@ -232,22 +232,15 @@ function divide(chunk: Chunk, part: Part, options: ReadOptions): Chunk[] {
         `${idle.length === 1 ? "is" : "are"} not used.${validationHint(idle, options.testSplit)}`,
     );
   }
-  const roles: Role[] = splits ? ["train", "test"] : [part.role];
-  return roles.map((role) => {
-    const rows = rowsWhere(
-      table.count,
-      (row) => !dropped[row] && roleAt(part, row, options) === role,
-    );
-    const lacking = dropped.reduce(
-      (sum, it, row) => sum + (it && +(roleAt(part, row, options) === role)),
-      0,
-    );
-    return { ...selectRows(chunk, rows), role, dropped: lacking };
+  return (splits ? ["train", "test"] as const : [part.role]).map((role) => {
+    const own = rowsWhere(table.count, (row) => roleAt(part, row, options) === role);
+    const rows = dropped.includes(1) ? own.filter((row) => !dropped[row]) : own;
+    return { ...selectRows(chunk, rows), role, dropped: own.length - rows.length };
   });
 }
 
 export const read: Reader = async (sources, options, column) => {
-  const { label, model, missing, log } = options;
+  const { label, model, log } = options;
   const expect = label ? [label, ...label.split(",")] : LABEL_NAMES.flat();
   const opened: OpenTable[] = [];
   for (const source of sources) opened.push(...await openTables(source, options, expect));
@@ -278,7 +271,7 @@ export const read: Reader = async (sources, options, column) => {
       inputs.push(
         parts[0].table.nested(parts[0].inputs[i][0])
           ? await nestedFeatures(table, columns[0], () => imagesFor(i))
-          : plainFeatures(table, columns, own, cells, missing === "mean"),
+          : plainFeatures(table, columns, own, cells, inputsOf(model)[i].dtype, options),
       );
     }
     const groups = group === undefined ? undefined : await namesOf(table, group);

@@ -1,11 +1,19 @@
-/** Tables as spreadsheets save them. The file is read again for each request, and is not kept. */
+/** Tables as spreadsheets save them. Their text is not kept: what no cache has is read again. */
 import { InputError } from "../../core/errors.ts";
-import { BLOCK_BYTES, type ByteSource } from "../byte_source.ts";
+import type { ByteSource } from "../byte_source.ts";
 import { findLayout, type Layout, type LayoutOptions } from "./csv_layout.ts";
-import { DecimalEvidence, isNumber, parseNumber, problemOf } from "./csv_numbers.ts";
+import { type DecimalEvidence, isNumber, parseNumber, problemOf } from "./csv_numbers.ts";
 import { RowReader } from "./csv_rows.ts";
+import { BLOCK_CELLS, type ColumnSurvey, Survey } from "./csv_survey.ts";
 import { type EncodingOptions, openUtf8 } from "./csv_text.ts";
-import { kindOf, type NumberBlock, Profile, quote, Table } from "./table.ts";
+import {
+  type BlockOptions,
+  kindOf,
+  type NumberBlock,
+  type Profile,
+  quote,
+  Table,
+} from "./table.ts";
 
 export type TableOptions = EncodingOptions & LayoutOptions;
 
@@ -17,18 +25,26 @@ export function readTable(path: string, options: TableOptions = {}): TextTable {
   return new TextTable(path, openUtf8(path, options), options);
 }
 
+function pickColumns(
+  cells: Float64Array,
+  full: number,
+  positions: Int32Array,
+  target: Float64Array,
+): void {
+  for (let start = 0, at = 0; start < cells.length; start += full) {
+    for (let i = 0; i < positions.length; i++) target[at++] = cells[start + positions[i]];
+  }
+}
+
 export class TextTable extends Table {
   readonly columns: string[];
-  count = 0;
+  readonly count: number;
   /** The line of the header, from 1, or 0 if there is none. */
   readonly headerLine: number;
   readonly #layout: Layout;
-  /** Where each column stands in the file. The next two lists go by these positions. */
+  readonly #survey: Survey;
+  /** Where each column stands in the file. */
   readonly #positions: number[];
-  readonly #profiles: Profile[];
-  readonly #evidence: DecimalEvidence[];
-  /** The rows that do not start on the line after the row before, each with its line. */
-  readonly #jumps: [row: number, line: number][] = [];
   #lines?: number[];
 
   /** `source` holds UTF-8. */
@@ -36,10 +52,9 @@ export class TextTable extends Table {
     super();
     const { header, headerLine } = this.#layout = findLayout(source, path, options);
     this.headerLine = headerLine;
-    this.#profiles = header.map(() => new Profile());
-    this.#evidence = header.map(() => new DecimalEvidence());
-    const used = this.#survey();
-    this.#positions = [...header.keys()].filter((position) => used[position]);
+    const { columns, count } = this.#survey = new Survey(this.#reader(), this.#layout, path);
+    this.count = count;
+    this.#positions = [...header.keys()].filter((it) => header[it] || columns[it].hasValues);
     this.columns = this.#positions.map((position) => header[position]);
   }
 
@@ -47,60 +62,23 @@ export class TextTable extends Table {
     return new RowReader(this.source, this.path, this.#layout.separator, this.#layout.body);
   }
 
-  /** Checks and counts the rows, and notes what their cells are. Gives the positions in use. */
-  #survey(): boolean[] {
-    const { header } = this.#layout;
-    const used = header.map(Boolean);
-    const least = used.lastIndexOf(true) + 1;
-    const reader = this.#reader();
-    for (let line = -1; reader.next(); line = reader.line) {
-      const row = this.count++;
-      if (reader.line !== line + 1) this.#jumps.push([row, reader.line]);
-      let fits = reader.length >= least;
-      for (let i = header.length; i < reader.length; i++) fits &&= reader.isEmpty(i);
-      if (!fits) throw this.#uneven(reader, least);
-      for (let i = 0; i < header.length; i++) {
-        const value = reader.number(i, false);
-        const evidence = this.#evidence[i];
-        if (Number.isNaN(value)) {
-          const { text, kind } = reader.cell(i);
-          this.#profiles[i].add(kind, row, text);
-          if (kind === "number") evidence.add(row, text);
-          used[i] ||= text !== "";
-          continue;
-        }
-        const { mark, doubtful } = reader;
-        used[i] = true;
-        this.#profiles[i].addNumber(mark && doubtful ? NaN : value);
-        if (!mark) evidence.hasWhole = true;
-        else if (!evidence.proof && !(doubtful && evidence.doubts[mark])) {
-          evidence.add(row, reader.cell(i).text);
-        }
-      }
-    }
-    return used;
-  }
-
-  #uneven({ length, line }: RowReader, least: number): InputError {
-    const commas = this.#layout.separator === "," && length > least;
-    const model = this.headerLine ? `the header on line ${this.headerLine} has` : "most rows have";
-    return new InputError(
-      `${this.path}, line ${line}: has ${length} ${length === 1 ? "cell" : "cells"}, but ` +
-        `${model} ${least}. Give each row a cell for each column` +
-        (commas ? ", and put quotes around a cell that holds a comma." : "."),
-    );
+  #surveyOf(column: number): ColumnSurvey {
+    return this.#survey.columns[this.#positions[column]];
   }
 
   /** The line on which a row starts. */
   lineOf(row: number): number {
-    const [first, line] = this.#jumps.findLast(([first]) => first <= row)!;
+    const [first, line] = this.#survey.jumps.findLast(([first]) => first <= row)!;
     return line + row - first;
   }
 
   /** The line of every row, for small tables. */
   get lines(): number[] {
-    return this.#lines ??= this.#jumps.flatMap(([first, line], i) =>
-      Array.from({ length: (this.#jumps[i + 1]?.[0] ?? this.count) - first }, (_, n) => line + n)
+    return this.#lines ??= this.#survey.jumps.flatMap(([first, line], i) =>
+      Array.from(
+        { length: (this.#survey.jumps[i + 1]?.[0] ?? this.count) - first },
+        (_, n) => line + n,
+      )
     );
   }
 
@@ -129,10 +107,12 @@ export class TextTable extends Table {
   }
 
   profile(column: number): Profile {
-    return this.#profiles[this.#positions[column]];
+    return this.#surveyOf(column).profile;
   }
 
   texts(column: number): string[] {
+    const cached = this.#surveyOf(column).texts;
+    if (cached?.count === this.count) return cached.read();
     const [reader, position] = [this.#reader(), this.#positions[column]];
     return Array.from({ length: this.count }, () => this.#advance(reader).cell(position).text);
   }
@@ -142,13 +122,40 @@ export class TextTable extends Table {
     throw new InputError(`${this.path}: changed while it was read. Run again once it is written.`);
   }
 
-  *blocks(columns: readonly number[]): Generator<NumberBlock, void> {
+  blocks(columns: readonly number[], { rounded, last }: BlockOptions = {}): Iterable<NumberBlock> {
+    if (columns.length === 0) return [];
     const proof = this.#proof(columns) ?? this.#proof([...this.columns.keys()]);
     if (!proof) this.#refuseDoubt(columns);
-    const mark = proof?.mark ?? ".";
     const positions = Int32Array.from(columns, (column) => this.#positions[column]);
+    const { numbers, mark } = this.#survey;
+    const cached = numbers.isFilled && (proof?.mark ?? mark) === mark &&
+      columns.map((it) => this.#surveyOf(it)).every((it) =>
+        it.isCached && (rounded || it.profile.bytes)
+      );
+    return cached ? this.#recall(positions, last) : this.#parse(columns, positions, proof);
+  }
+
+  *#recall(positions: Int32Array, last?: boolean): Generator<NumberBlock, void> {
+    const [full, width] = [this.#survey.columns.length, positions.length];
+    let row = 0;
+    let buffer: Float64Array | undefined;
+    for (const cells of this.#survey.numbers.read(last)) {
+      const rows = cells.length / full;
+      const data = (buffer ??= new Float64Array(rows * width)).subarray(0, rows * width);
+      pickColumns(cells, full, positions, data);
+      yield { row, column: 0, width, data };
+      row += rows;
+    }
+  }
+
+  *#parse(
+    columns: readonly number[],
+    positions: Int32Array,
+    proof: DecimalEvidence["proof"],
+  ): Generator<NumberBlock, void> {
+    const mark = proof?.mark ?? ".";
     const width = columns.length;
-    const rows = Math.min(this.count, Math.ceil(BLOCK_BYTES / 8 / width));
+    const rows = Math.min(this.count, Math.ceil(BLOCK_CELLS / width));
     const [buffer, reader] = [new Float64Array(rows * width), this.#reader()];
     const fill = (data: Float64Array, row: number): void => {
       for (let at = 0; at < data.length; row++) {
@@ -163,7 +170,7 @@ export class TextTable extends Table {
         }
       }
     };
-    for (let row = 0; row < this.count && width > 0; row += rows) {
+    for (let row = 0; row < this.count; row += rows) {
       const data = buffer.subarray(0, Math.min(rows, this.count - row) * width);
       fill(data, row);
       yield { row, column: 0, width, data };
@@ -189,7 +196,7 @@ export class TextTable extends Table {
   #refuseDoubt(columns: readonly number[]): void {
     const { separator } = this.#layout;
     for (const column of columns) {
-      const { doubts, hasWhole } = this.#evidence[this.#positions[column]];
+      const { doubts, hasWhole } = this.#surveyOf(column).evidence;
       const suspect = separator === ";" || (!", ".includes(separator) && hasWhole);
       const doubt = doubts[","] ?? (suspect ? doubts["."] : undefined);
       if (doubt) throw this.#refusal(doubt.row, column, doubt.cell);
@@ -208,7 +215,7 @@ export class TextTable extends Table {
 
   /** The first cell in these columns that shows which decimal mark the file uses. */
   #proof(columns: readonly number[]): DecimalEvidence["proof"] {
-    return columns.flatMap((column) => this.#evidence[this.#positions[column]].proof ?? [])
+    return columns.flatMap((column) => this.#surveyOf(column).evidence.proof ?? [])
       .sort((a, b) => a.row - b.row)[0];
   }
 }

@@ -10,15 +10,16 @@ import { BLOCK_BYTES, type ByteSource } from "../byte_source.ts";
 import type { DecimalMark } from "./csv_numbers.ts";
 import { type CellKind, kindOf } from "./table.ts";
 
-const [TAB, LF, CR, SPACE, QUOTE, PLUS, COMMA, MINUS, POINT, ZERO, LOWER_E] = Array.from(
-  '\t\n\r "+,-.0e',
-  (character) => character.charCodeAt(0),
-);
+const TAB = 9, LF = 10, CR = 13, SPACE = 32, QUOTE = 34;
+const PLUS = 43, COMMA = 44, MINUS = 45, POINT = 46, ZERO = 48, LOWER_E = 101;
 const MOST_ROW_BYTES = 64 * 2 ** 20;
 /** Words repeat in a column, so this many short ones are decoded only once. */
 const MOST_REMEMBERED = 2 ** 16;
-/** Doubles hold these exactly, so one product or quotient with them is rounded correctly. */
-const POWERS = Float64Array.from({ length: 23 }, (_, power) => Number(`1e${power}`));
+const POWERS = Float64Array.from({ length: 100 }, (_, power) => Number(`1e${power}`));
+/** Doubles hold the powers of ten up to this one, so a product or quotient is rounded correctly. */
+const EXACT_POWER = 22;
+/** A bound on the relative error of a number that is worked out from up to 40 digits. */
+const MOST_ERROR = 1e-14;
 
 /** Where reading starts. Lines are counted from 1. */
 export interface Position {
@@ -201,7 +202,7 @@ export class RowReader {
 
   /**
    * The value of a cell such as `-12.5e3` or `"0,5"`, or NaN for any other spelling. Without `exact`,
-   * a number of very many digits gives 0.5, which saves time where only its kind matters.
+   * the value may be off in its last bits, but it rounds to the same float32.
    */
   number(index: number, exact: boolean): number {
     if (index >= this.length) return NaN;
@@ -209,7 +210,10 @@ export class RowReader {
     let at = this.#bounds[2 * index];
     let end = this.#bounds[2 * index + 1];
     if (at === end) return NaN;
-    if (bytes[at] === QUOTE && bytes[end - 1] === QUOTE) [at, end] = [at + 1, end - 1];
+    if (bytes[at] === QUOTE && bytes[end - 1] === QUOTE) {
+      at++;
+      end--;
+    }
     const start = at;
     const negative = bytes[at] === MINUS;
     if (negative || bytes[at] === PLUS) at++;
@@ -239,15 +243,16 @@ export class RowReader {
         exponent = 10 * exponent + sign * digit;
       }
     }
-    // What may overflow is left to the caller too.
-    if (at < end || exponent + whole > 300) return NaN;
+    // What may overflow float32 is left to the caller too.
+    if (at < end || exponent + whole > 38 || whole + decimals > 40) return NaN;
     exponent -= decimals;
-    if (digits >= 2 ** 53 || Math.abs(exponent) >= POWERS.length) {
-      if (!exact) return 0.5;
-      const raw = this.#raw(start, end);
-      return Number(this.mark === "," ? raw.replace(",", ".") : raw);
-    }
-    const value = exponent < 0 ? digits / POWERS[-exponent] : digits * POWERS[exponent];
-    return negative ? -value : value;
+    if (-exponent >= POWERS.length) return NaN;
+    const size = exponent < 0 ? digits / POWERS[-exponent] : digits * POWERS[exponent];
+    if (
+      (digits < 2 ** 53 && Math.abs(exponent) <= EXACT_POWER) ||
+      (!exact && Math.fround(size * (1 - MOST_ERROR)) === Math.fround(size * (1 + MOST_ERROR)))
+    ) return negative ? -size : size;
+    const raw = this.#raw(start, end);
+    return Number(this.mark === "," ? raw.replace(",", ".") : raw);
   }
 }

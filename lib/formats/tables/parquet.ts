@@ -6,13 +6,16 @@ import { type AsyncBuffer, type FileMetaData, parquetSchema } from "../../deps/h
 import type { SchemaTree } from "../../deps/hyparquet.ts";
 import { BLOCK_BYTES, fileSource } from "../byte_source.ts";
 import { flattenInto, shapeOf } from "../nested_lists.ts";
+import { NumberCache } from "./column_cache.ts";
 import { parseNumber } from "./csv_numbers.ts";
+import type { BlockOptions } from "./table.ts";
 import { kindOf, type NestedColumn, type NumberBlock, Profile, quote, Table } from "./table.ts";
 
 const MOST_UNPACKED_BYTES = 4 * 2 ** 30;
 /** A run of equal values takes almost no bytes, so values are limited too: in a row group's column. */
 const MOST_GROUP_VALUES = 2 ** 27;
 const MOST_ROWS = 2 ** 27;
+const MOST_FLOAT = 3.4e38;
 
 /** The index that pandas stores when it is not a plain range. */
 const PANDAS_INDEX = /^__index_level_\d+__$/;
@@ -51,6 +54,9 @@ class ParquetTable extends Table {
   readonly count: number;
   readonly #trees: SchemaTree[];
   readonly #profiles: Profile[] = [];
+  /** For each column of numbers that fit float32. */
+  readonly #caches: (NumberCache | undefined)[] = [];
+  #buffer = new Float64Array();
   readonly #nested: (NestedColumn | undefined)[] = [];
 
   constructor(
@@ -90,17 +96,29 @@ class ParquetTable extends Table {
   async survey(): Promise<this> {
     for (const column of this.columns.keys()) {
       const profile = this.#profiles[column] = new Profile();
+      const cache = this.#caches[column] = new NumberCache();
       for await (const { row, cells } of this.#runs(column)) {
         if (row === 0) this.#nested[column] = this.#nestedOf(column, cells);
         if (this.#nested[column]) break;
-        for (let i = 0; i < cells.length; i++) {
-          const value = cells[i];
-          if (Number.isFinite(value) || typeof value === "bigint") profile.addNumber(Number(value));
-          else profile.add(kindOf(textOf(value)), row + i, textOf(value));
+        const numbers = this.#numbersIn(cells);
+        for (let i = 0; i < numbers.length; i++) {
+          if (Number.isFinite(numbers[i])) profile.addNumber(numbers[i]);
+          else profile.add(kindOf(textOf(cells[i])), row + i, textOf(cells[i]));
+          if (Math.abs(numbers[i]) > MOST_FLOAT) this.#caches[column] = undefined;
         }
+        if (profile.counts.text > 0) this.#caches[column] = undefined;
+        if (this.#caches[column]) cache.add(numbers, profile.bytes && !profile.firstGap);
       }
     }
     return this;
+  }
+
+  /** The result is written over by the next. */
+  #numbersIn(cells: ArrayLike<unknown>): Float64Array {
+    if (this.#buffer.length < cells.length) this.#buffer = new Float64Array(cells.length);
+    const numbers = this.#buffer.subarray(0, cells.length);
+    for (let i = 0; i < numbers.length; i++) numbers[i] = numberOf(cells[i]);
+    return numbers;
   }
 
   #nestedOf(column: number, cells: ArrayLike<unknown>): NestedColumn | undefined {
@@ -184,13 +202,18 @@ class ParquetTable extends Table {
     return texts;
   }
 
-  async *blocks(columns: readonly number[]): AsyncGenerator<NumberBlock> {
-    let buffer = new Float64Array();
+  async *blocks(
+    columns: readonly number[],
+    { rounded, last }: BlockOptions = {},
+  ): AsyncGenerator<NumberBlock> {
     for (const [index, column] of columns.entries()) {
-      for await (const { row, cells } of this.#runs(column)) {
-        if (buffer.length < cells.length) buffer = new Float64Array(cells.length);
-        for (let i = 0; i < cells.length; i++) buffer[i] = numberOf(cells[i]);
-        yield { row, column: index, width: 1, data: buffer.subarray(0, cells.length) };
+      const cache = this.#caches[column];
+      const cached = cache?.isFilled && (rounded || this.profile(column).bytes);
+      let row = 0;
+      for await (const run of cached ? cache.read(last) : this.#runs(column)) {
+        const data = run instanceof Float64Array ? run : this.#numbersIn(run.cells);
+        yield { row, column: index, width: 1, data };
+        row += data.length;
       }
     }
   }

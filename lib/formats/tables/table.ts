@@ -46,6 +46,13 @@ export interface NumberBlock {
   data: Float64Array;
 }
 
+export interface BlockOptions {
+  /** Whether the numbers may be rounded to float32, which lets a cache serve them. */
+  rounded?: boolean;
+  /** Whether no more numbers will be asked for, so that the cache can go. */
+  last?: boolean;
+}
+
 /** A column whose cells are lists of numbers, or image files. */
 export type NestedColumn =
   | { kind: "list"; dtype: DType; shape: number[]; blocks(): AsyncIterable<NumberBlock> }
@@ -74,7 +81,10 @@ export abstract class Table {
   /** The trimmed cells of a column, with accents composed (NFC). */
   abstract texts(column: number): string[] | Promise<string[]>;
   /** Covers these columns, with NaN for a cell that is no number. A block lasts until the next. */
-  abstract blocks(columns: readonly number[]): Iterable<NumberBlock> | AsyncIterable<NumberBlock>;
+  abstract blocks(
+    columns: readonly number[],
+    options?: BlockOptions,
+  ): Iterable<NumberBlock> | AsyncIterable<NumberBlock>;
 
   nested(_column: number): NestedColumn | undefined {
     return undefined;

@@ -105,7 +105,7 @@ function addAugmentation(
   { train }: FederatedData,
   features: Features,
   setting: string,
-  { model }: ReadOptions,
+  { model, log }: ReadOptions,
 ): void {
   if (
     inputsOf(model).length > 1 || train.y.shape.length > 2 || train.inputDtype.endsWith("int64")
@@ -115,7 +115,13 @@ function addAugmentation(
         `other inputs or a mask with it. Leave it out.`,
     );
   }
-  train.augment = parseAugmentation(setting, features.image ?? features.shape.slice(1));
+  let shape = features.image ?? features.shape.slice(1);
+  const side = Math.sqrt(shape[0]);
+  if (shape.length === 1 && side > 1 && Number.isInteger(side)) {
+    shape = [side, side];
+    logChoice(log, `augment takes each flat sample as a grey image of ${side} × ${side} pixels.`);
+  }
+  train.augment = parseAugmentation(setting, shape);
 }
 
 /**
@@ -145,7 +151,7 @@ export function preprocess(
   if (found.filled > 0) {
     log.info(`${path}: the mean stands in for ${plural(found.filled, "value")}.`);
   } else if (dropped === 0) unused?.("missing", "no value is missing");
-  if (statistics === "client" && found.filled === 0 && (!scales || scale === "unit")) {
+  if (statistics && found.filled === 0 && (!scales || scale === "unit")) {
     unused?.("statistics", "it is for scale=standard, scale=minmax and missing=mean");
   }
   if (scale === undefined && isFloat && !model.scalesInput) noticeScale(data, features, options);

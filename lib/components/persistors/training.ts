@@ -7,8 +7,13 @@ import { WITHOUT_DATA } from "../../core/client.ts";
 import type { Engine, Persistor, PrepareEngine, ServerEvent } from "../../core/server.ts";
 import type { Weights } from "../../core/tensor.ts";
 import { batches } from "../../data/batches.ts";
-import { type DataOptions, loadFederatedData } from "../../data/federated.ts";
-import { type FederatedData, labelCounts, type Samples, samplesOf } from "../../data/samples.ts";
+import {
+  type DataOptions,
+  type DataSettings,
+  type LoadedData,
+  loadFederatedData,
+} from "../../data/federated.ts";
+import { labelCounts, type Samples, samplesOf } from "../../data/samples.ts";
 import type { SharedTraining } from "../executors/onnx_trainer.ts";
 import { removeResult, writeAtomic } from "../../formats/files.ts";
 import { lossKind, type LossSettings, withLossSettings } from "../../training/loss_settings.ts";
@@ -27,11 +32,7 @@ import { chanceNotice, checkTrainers, isOnnxTrainer } from "./training_checks.ts
 interface Args extends LossSettings {
   model: ModelSource;
   data: string;
-  label?: string;
-  encoding?: string;
-  partition: string;
-  /** The share of its samples that each client holds out. */
-  clientTest?: number;
+  dataSettings: DataSettings;
   savesPersonal: boolean;
   tests: TestSettings;
   runtime: RuntimeChoice;
@@ -57,7 +58,7 @@ const MAX_LABEL_CELLS = 200_000;
 export class Training implements Persistor, Trained, DataHolder, TrainingSource {
   #model!: Model;
   #stateDict?: StateDict;
-  #data!: FederatedData;
+  #data!: LoadedData;
   #file!: FilePersistor;
   #evaluator?: Evaluator;
   #clientTests!: ClientTests;
@@ -111,14 +112,10 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
 
   async prepare(ctx: PrepareEngine): Promise<void> {
     const { clients, seed, log, share } = this.#job = ctx;
-    const { data: path, label, encoding, partition, loss, runtime, checkpoint, missingHint } =
-      this.args;
+    const { data: path, dataSettings, loss, runtime, checkpoint, missingHint } = this.args;
     const options: Omit<DataOptions, "model"> = {
+      ...dataSettings,
       path,
-      label,
-      encoding,
-      partition,
-      clientTest: this.args.clientTest,
       clients,
       seed,
       loss: lossKind(loss),
@@ -143,7 +140,7 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
       model,
       loss: lossKind(loss, model.outputShape),
     });
-    const { test, ...data } = this.#data;
+    const { test, preprocessing: _, ...data } = this.#data;
     model.program = withLossSettings(model.program, model.outputShape, this.args, [
       data.train.y,
       test.y,
@@ -221,6 +218,11 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
   async #export(ctx: Engine): Promise<void> {
     const paths = await this.#writeExports(await this.#file.stored(ctx) ?? ctx.weights, ctx);
     for (const [kind, path] of Object.entries(paths)) ctx.announce(kind, path);
+    if (this.#data.preprocessing) {
+      const path = join(ctx.runDir, dirname(this.args.path), "preprocessing.json");
+      writeAtomic(path, `${JSON.stringify(this.#data.preprocessing, null, 2)}\n`);
+      ctx.announce("features", path);
+    }
     const best = this.#tests.best(ctx);
     if (!best) return;
     const { weights, ...choice } = best;

@@ -4,6 +4,7 @@ import { part } from "../../core/part.ts";
 import type { OnnxTrainer } from "../../components/executors/onnx_trainer.ts";
 import type { Training } from "../../components/persistors/training.ts";
 import { chosenAlgorithm, plainSettings } from "./algorithms.ts";
+import { DATA_ARGUMENTS, dataSettings } from "./data_arguments.ts";
 import type { Entry } from "./entry.ts";
 import { MODEL_ARGUMENTS, modelSource } from "./model_source.ts";
 import { withSettings } from "./named_class.ts";
@@ -46,11 +47,7 @@ export const COVEY: Entry[] = [{
       z.strictObject({
         ...MODEL_ARGUMENTS,
         data: tools.input(),
-        label: z.union([z.string(), z.number()], "must be a column's name.").transform(String)
-          .nullish(),
-        encoding: z.string().nullish(),
-        partition: z.string().default("iid"),
-        client_test: z.number().min(0).lt(1).nullish(),
+        ...DATA_ARGUMENTS,
         save_personal: z.boolean().nullish(),
         ...LOSS_ARGUMENTS,
         ...TEST_ARGUMENTS,
@@ -64,10 +61,7 @@ export const COVEY: Entry[] = [{
         part<typeof Training>("components/persistors/training.ts", "Training", {
           model: modelSource(a, settings, tools, context),
           data: a.data,
-          label: a.label ?? undefined,
-          encoding: a.encoding ?? undefined,
-          partition: a.partition,
-          clientTest: a.client_test || undefined,
+          dataSettings: dataSettings(a),
           savesPersonal: !!a.save_personal,
           ...lossSettings(a, tools),
           tests: testSettings(a, tools),

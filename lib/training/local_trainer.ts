@@ -2,7 +2,7 @@
 import { RunError } from "../core/errors.ts";
 import type { Random } from "../core/random.ts";
 import type { Log } from "../core/task.ts";
-import type { Weights } from "../core/tensor.ts";
+import { numbersOf, type Weights } from "../core/tensor.ts";
 import { batches, type BatchOptions } from "../data/batches.ts";
 import type { Samples } from "../data/samples.ts";
 import { type Activations, type Evaluator, openEvaluator } from "./evaluator.ts";
@@ -162,14 +162,14 @@ export class LocalTrainer {
   /** How many training labels each class has. Classes after the last that occurs may be left out. */
   labelCounts(classes = 0): number[] {
     const { samples: { y, count }, rows, relabel = (label) => label } = this.#setup.train;
-    if (!(y.data instanceof Int32Array)) {
-      throw new RunError("Labels can be counted only under the loss cross_entropy.");
+    const [{ loss }, labels, width] = [this.#setup.program, numbersOf(y), y.data.length / count];
+    if (loss === "mse" || (loss === "bce" && width > 1)) {
+      throw new RunError("Labels can be counted only under cross_entropy, or bce with one output.");
     }
-    const width = y.data.length / count;
     const counts: number[] = [];
     for (const row of rows ?? Array(count).keys()) {
-      for (const stored of y.data.subarray(row * width, (row + 1) * width)) {
-        const label = stored < 0 ? stored : relabel(stored);
+      for (const stored of labels.subarray(row * width, (row + 1) * width)) {
+        const label = stored < 0 ? stored : relabel(Math.round(stored));
         if (label >= 0) counts[label] = (counts[label] ?? 0) + 1;
       }
     }

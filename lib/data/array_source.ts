@@ -9,7 +9,7 @@ import { type NpyFile, npyHeaderOf, npzFiles } from "../formats/tensors/npz.ts";
 import { stemOf } from "./file_kinds.ts";
 import { arrayField, type Chunk, describeArray, type Features, type Field } from "./source.ts";
 import { inputsOf, type Piece, type Reader, type ReadOptions, type Source } from "./source.ts";
-import { validationHint } from "./source.ts";
+import { type StoredSample, validationHint } from "./source.ts";
 import { parseSplitName, type Role, roleOf, type Split } from "./splits.ts";
 
 const MOST_BYTES = 4 * 2 ** 30;
@@ -102,7 +102,7 @@ class Arrays {
     return [this.#files.get(key)!, names ? join(path, key) : `${path}: ${key}`];
   }
 
-  unused(): { key: string; split?: Split }[] {
+  unused(): { key: string; split?: Split; rest: string }[] {
     return this.#names.filter(({ key }) => !this.#used.has(key));
   }
 }
@@ -172,6 +172,25 @@ function readSource(arrays: Arrays, options: ReadOptions, column?: string): Chun
     const key = arrays.find([parseSplitName(column).rest], splits.toReversed());
     if (key === undefined && chunk.role === "test") return chunk;
     return { ...chunk, groups: readGroups(arrays, key, column, chunk) };
+  });
+}
+
+/** Every array of numbers but the labels. The one that a model with one input takes is also `x`. */
+export function describeArrays(source: Source): StoredSample[] {
+  const arrays = new Arrays(source);
+  const splits: (Split | undefined)[] = ["train", undefined];
+  const [main, labels] = [FEATURE_NAMES, LABEL_NAMES].map((names) => arrays.find(names, splits));
+  return arrays.unused().flatMap(({ key, split, rest }) => {
+    if (key === labels || !splits.includes(split)) return [];
+    const [file, place] = arrays.take(key, key, "");
+    const header = npyHeaderOf(file, place);
+    if (key !== main && !"biuf".includes(header.kind)) return [];
+    const { dtype, shape: [, ...shape] } = streamFeatures(file, place);
+    return [...new Set(key === main ? ["x", rest] : [rest])].map((name) => ({
+      name,
+      dtype,
+      shape,
+    }));
   });
 }
 

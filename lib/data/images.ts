@@ -76,6 +76,7 @@ export class ImageReader {
       name,
       dtype: first.data instanceof Uint16Array ? "uint16" : "uint8",
       shape: channelsLast ? [count, height, width, channels] : [count, channels, height, width],
+      resizable: true,
       place: (index) => `${nameOf(Math.floor(index / (channels * height * width)))}: a pixel`,
       pieces: () => this.#pieces(files, target, first.data.BYTES_PER_ELEMENT),
     };

@@ -22,6 +22,11 @@ export interface ModelSignature {
   outputShape: (number | null)[];
 }
 
+/** One sample as it is stored, of an array or a column that could be one of a model's inputs. */
+export interface StoredSample extends Pick<Features, "dtype" | "shape" | "resizable"> {
+  name: string;
+}
+
 export function inputsOf({ input, inputs }: ModelSignature): ModelInput[] {
   return inputs && inputs.length > 1 ? inputs : [{ ...input, name: inputs?.[0].name }];
 }
@@ -125,6 +130,8 @@ export interface Features extends Described {
   /** Pieces that cover every element once. Each may be written over by the next. */
   pieces(): Iterable<Piece> | AsyncIterable<Piece>;
   columns?: FeatureColumn[];
+  /** Whether these are image files, which can be read at any size. */
+  resizable?: boolean;
   /** The shape of a sample as an image, if `shape` has it flattened. */
   image?: number[];
   /** Which elements of a sample `scale` leaves alone: ids, and one-hot categories. */

@@ -44,7 +44,8 @@ async function inputsFor(
   );
   const found = await describeSamples(data);
   if (!inputShape) return found;
-  if (found.length === 1) return [{ ...found[0], shape: inputShape, exact: true }];
+  const main = found.length === 1 ? found[0] : found.find(({ name }) => name === "x");
+  if (main) return [{ ...main, shape: inputShape, exact: true }];
   throw new InputError(
     `input_shape is for data with one input, and ${data.path} has ` +
       `${found.map(({ name }) => name).join(", ")}. Save each in the shape that the model takes.`,

@@ -6,6 +6,9 @@ export const PYTHON = Deno.env.get("COVEY_TEST_PYTHON") ?? "python3";
 /** A Python that has NVFlare installed: `COVEY_TEST_NVFLARE_PYTHON`, else the same one. */
 export const NVFLARE_PYTHON = Deno.env.get("COVEY_TEST_NVFLARE_PYTHON") ?? PYTHON;
 
+/** A Python that has Transformers and PEFT: `COVEY_TEST_TRANSFORMERS_PYTHON`, else the same one. */
+export const TRANSFORMERS_PYTHON = Deno.env.get("COVEY_TEST_TRANSFORMERS_PYTHON") ?? PYTHON;
+
 export function succeeds(command, args) {
   try {
     return new Deno.Command(command, { args, stdout: "null", stderr: "null" }).outputSync().success;
@@ -22,6 +25,10 @@ export function python(...modules) {
 /** The need for `NVFLARE_PYTHON`, with these modules beside NVFlare. */
 export function nvflare(...modules) {
   return needModules(NVFLARE_PYTHON, ["nvflare", ...modules]);
+}
+
+export function transformers(...modules) {
+  return needModules(TRANSFORMERS_PYTHON, ["transformers", ...modules]);
 }
 
 function needModules(interpreter, modules) {

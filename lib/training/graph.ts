@@ -14,8 +14,6 @@ export const HINTS = {
   detachedInputs: "covey.detached_inputs",
   /** On `BatchNormalization`: it normalises by its running statistics in training too. */
   fixedStatistics: "covey.fixed_statistics",
-  /** The ratio of dropout on the input of a recurrent layer, or on the weights of `Attention`. */
-  dropout: "covey.dropout",
   /** On the node that joins the bags of an `EmbeddingBag`: its mode, and its padding index or -1. */
   bag: "covey.bag",
 };

@@ -10,6 +10,8 @@ import { ROOT, scratch } from "../support/covey.ts";
 
 export const FIXTURES = join(ROOT, "tests/fixtures/train");
 
+export const LAYERS = join(ROOT, "tests/fixtures/layers");
+
 /** A log that keeps its lines in `lines`. */
 export function recordingLog() {
   const lines = [];
@@ -49,11 +51,12 @@ export function writeFile(bytes, name = `${count++}.onnx`) {
 
 /** Writes a model with the input `x` and the output `y`, and returns its path. */
 export function writeModel({ nodes, tensors, shape, dtype = "float32", trained, ...more }) {
-  const { opset = 20, inputs = [], outputs = [], domains = [] } = more;
+  const { opset = 20, inputs = [], outputs = [], domains = [], metadata = {} } = more;
+  const entries = Object.entries({ ...metadata, ...trained && { "covey.trained": trained } });
   return writeFile(encodeOnnx({
     irVersion: 10,
     opsets: new Map([["", opset], ...domains.map((domain) => [domain, 1])]),
-    metadata: new Map(trained ? [["covey.trained", JSON.stringify(trained)]] : []),
+    metadata: new Map(entries.map(([key, value]) => [key, JSON.stringify(value)])),
     graph: {
       nodes,
       initializers: new Map(Object.entries(tensors)),
@@ -70,8 +73,8 @@ export function rows(tensor, start, end) {
 }
 
 /** What PyTorch computed for a fixture, and the batches that it trained on. */
-export function reference(name) {
-  const path = join(FIXTURES, `${name}.safetensors`);
+export function reference(name, folder = FIXTURES) {
+  const path = join(folder, `${name}.safetensors`);
   const tensors = parseSafetensors(Deno.readFileSync(path), path);
   const { x, y } = tensors;
   const under = (prefix) =>

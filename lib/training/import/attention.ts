@@ -1,9 +1,9 @@
 /** Writes opset 23's `Attention` out in operators that have gradient rules. */
 import { InputError } from "../../core/errors.ts";
-import { fromNumbers, type Tensor, tensor } from "../../core/tensor.ts";
+import { fromNumbers, type Tensor } from "../../core/tensor.ts";
 import type { Graph, Node } from "../../formats/onnx/model.ts";
 import { Builder } from "../builder.ts";
-import { describe, floatOf, HINTS, inputsOf, intOf, range } from "../graph.ts";
+import { describe, floatOf, inputsOf, intOf, range } from "../graph.ts";
 import { type Findings, probe, type Trial } from "./probe.ts";
 
 /** The score of a key that is masked out. It is finite, so that no gradient becomes NaN. */
@@ -43,8 +43,6 @@ function writeOut(g: Builder, node: Node, { shapes, values }: Findings): void {
     // A query that may see no key gives zeros, as in PyTorch.
     weights = g.mul(weights, g.mask("Greater", g.reduce("ReduceMax", masked, [-1]), MASKED / 2));
   }
-  const ratio = floatOf(node, HINTS.dropout, 0);
-  if (ratio > 0) weights = g.op("Dropout", [weights, tensor(ratio)]);
   const result = g.op("MatMul", [weights, byHead(value)]);
   const joined = flat ? g.reshape(g.transpose(result, [0, 2, 1, 3]), [0, 0, -1]) : result;
   g.assign([node.outputs[0]], "Identity", [joined]);

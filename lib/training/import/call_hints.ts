@@ -1,27 +1,19 @@
 /** Turns what dynamo's calls say about training, and their nodes do not, into hints on the nodes. */
 import type { Attribute, Graph, Node } from "../../formats/onnx/model.ts";
-import { describe, HINTS, RECURRENT_OPS } from "../graph.ts";
+import { describe, HINTS, producersOf } from "../graph.ts";
 import { type Call, callOf, type Records } from "./records.ts";
 
 const DETACH = /^detach(_copy)?(_\d+)?$/;
 
-/** The hints that a call's arguments give. `siblings` are all nodes of the call. */
-function argumentHints(node: Node, call: Call, siblings: Node[]): Record<string, Attribute> {
-  const { target, args } = call;
-  const dropout = (ratio: string): Record<string, Attribute> =>
-    Number(ratio) > 0 && siblings.every(({ op }) => op !== "Dropout")
-      ? { [HINTS.dropout]: { float: Number(ratio) } }
-      : {};
+/** The hints that a call's arguments give. */
+function argumentHints(node: Node, { target, args }: Call): Record<string, Attribute> {
   if (node.op === "Gather" && /aten\.embedding\./.test(target) && /^\d+$/.test(args[2])) {
     return { [HINTS.paddingRow]: Number(args[2]) };
   }
   if (node.op === "ConcatFromSequence" && /embedding_bag/.test(target)) {
     return { [HINTS.bag]: [Number(args[4] ?? 0), /^\d+$/.test(args[8]) ? Number(args[8]) : -1] };
   }
-  if (node.op === "Attention" && /scaled_dot_product/.test(target)) return dropout(args[4]);
-  const laterLayer = RECURRENT_OPS.includes(node.op) &&
-    siblings.find(({ op }) => op === node.op) !== node;
-  return laterLayer && args[6] === "True" ? dropout(args[5]) : {};
+  return {};
 }
 
 /**
@@ -57,15 +49,43 @@ function detachedSlots(
   return clear ? slots.filter((slot) => isRenamed(node.inputs[slot])) : undefined;
 }
 
+/**
+ * Whether the optimizer may have removed a `detach()` without a trace. Their ids are numbered, so
+ * one may be missing. Or a layer ran on a value and on its detached copy, and now runs once.
+ */
+function hidesDetach(
+  { nodes, initializers }: Graph,
+  present: ReadonlyMap<unknown, unknown>,
+): boolean {
+  const producers = producersOf(nodes);
+  const named = new Set(nodes.flatMap((node) => callOf(node)?.tensors ?? []));
+  const detached = [...named].filter((id) => /^detach(_\d+)?$/.test(id));
+  const skipped = detached.some((id) => !present.has(id) && Number(id.slice(7)) >= detached.length);
+  const stemOf = (id = "") => id.match(/^(linear|matmul|conv\dd)(_\d+)?$/)?.[1];
+  return skipped || nodes.some((node) => {
+    const read = node.inputs.flatMap((name) => producers.get(name) ?? []).map((n) => callOf(n)?.id);
+    return callOf(node)?.tensors.some((id) =>
+      stemOf(id) && !present.has(id) && !initializers.has(id) &&
+      read.some((other) => other !== callOf(node)!.id && stemOf(other) === stemOf(id))
+    );
+  });
+}
+
 /** The graph with hints, and a note on each kind of thing that could not be followed. */
 export function withCallHints(records: Records, graph: Graph): { graph: Graph; notes: string[] } {
   const byCall = Map.groupBy(graph.nodes, (node) => callOf(node)?.id);
   const notes = new Set<string>();
+  if (hidesDetach(graph, byCall)) {
+    notes.add(
+      "the exporter removed a detach(), or merged two calls of a layer that gave the same result, " +
+        "so gradients may differ from PyTorch's. To keep them apart, export with optimize=False",
+    );
+  }
   const nodes = graph.nodes.map((node) => {
     const call = callOf(node);
     if (!call) return node;
     const siblings = byCall.get(call.id)!;
-    const hints = argumentHints(node, call, siblings);
+    const hints = argumentHints(node, call);
     if (/aten\.detach/.test(call.target)) hints[HINTS.detachedInputs] = [0];
     else if (call.tensors.some((id) => DETACH.test(id) && !byCall.has(id))) {
       const slots = detachedSlots(records, graph, node, call, siblings);

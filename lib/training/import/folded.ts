@@ -1,7 +1,7 @@
 /** Notes on what an exporter has computed in advance, so that it cannot train as it would have. */
 import { listNames } from "../../core/suggest.ts";
 import type { Graph, Node } from "../../formats/onnx/model.ts";
-import { consumersOf } from "../graph.ts";
+import { consumersOf, RECURRENT_OPS } from "../graph.ts";
 import type { Unmerged } from "./dynamo.ts";
 import { absorbedBatchNorm, callOf, type Records } from "./records.ts";
 import { isFolded } from "./torchscript.ts";
@@ -39,6 +39,9 @@ function droppedParameters(records: Records, { graph, sources }: Unmerged): stri
   const taken = new Set(graph.nodes.flatMap((n) => records.membersIn(n)).map((m) => m.target));
   const held = new Set([
     ...sources.values(),
+    // One tensor holds several parameters of a recurrent layer.
+    ...graph.nodes.filter(({ op }) => RECURRENT_OPS.includes(op))
+      .map((node) => records.membersIn(node).map(({ target }) => target)),
     ...graph.initializers.keys().map((name) => records.membersBehind(name).map((m) => m.target)),
   ].flat());
   return records.parameters.filter((name) => !held.has(name) && (gap || taken.has(name)));

@@ -79,8 +79,8 @@ interface AdapterGuess {
   note: string;
 }
 
-/** The parts of PEFT's names for what it trains. */
-const ADAPTER_NAME = /(^|\.)(lora_\w+|ia3_l|modules_to_save)(\.|$)/i;
+/** The parts of PEFT's names for what it trains. TorchScript keeps only the adapter's own name. */
+const PEFT_NAME = /(^|\.)(lora_\w+|ia3_l|modules_to_save|default(_\d+)?)(\.|$)/;
 
 /** No export records `requires_grad`, but the names of a model's parameters may tell. */
 export function adapterGuess(
@@ -88,10 +88,11 @@ export function adapterGuess(
   namesOf: (name: string) => string[],
 ): AdapterGuess | undefined {
   const named = (pattern: RegExp) => (name: string) => namesOf(name).some((it) => pattern.test(it));
-  const adapters = parameters.filter(named(ADAPTER_NAME));
+  const fromPeft = parameters.some(named(/(^|\.)base_layer\./));
+  const adapters = parameters.filter(named(fromPeft ? PEFT_NAME : /(^|\.)lora_/i));
   const guessed = parameters.filter((name) => !adapters.includes(name));
   if (adapters.length === 0 || guessed.length === 0) return undefined;
-  if (parameters.some(named(/(^|\.)base_layer\./))) {
+  if (fromPeft && adapters.some((name) => !named(/modules_to_save/)(name))) {
     const note =
       `it has PEFT's adapters, so only their ${adapters.length} tensors, saved modules ` +
       `included, are trained and sent, and the other ${guessed.length} are frozen. To train more, ` +

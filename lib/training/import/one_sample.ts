@@ -43,7 +43,7 @@ export async function forOneSample(
   const { batched, noise } = perSampleValues(graph, shapeOf, batchSize);
   /** Constants and weights that were broadcast to the whole batch, such as a class token. */
   const mayBeCopies = ({ op, inputs }: Node) =>
-    BROADCASTING.test(op) || /^(Concat|GatherElements|Scatter.*)$/.test(op)
+    BROADCASTING.test(op) || /^(Concat|GatherElements|GatherND|Scatter.*)$/.test(op)
       ? inputs.filter((name) =>
         !batched.has(name) && shapeOf(name).some((n) => n % batchSize === 0)
       )
@@ -86,7 +86,9 @@ export async function forOneSample(
           return g.nameOf(shape.with(place.axis, shape[place.axis] / batchSize));
         }
         if (!mayBeCopies(node).includes(name)) return name;
-        const axis = place.axis - (shape.length - shapeOf(name).length);
+        // Coordinates have the result's first axes, and other operands its last ones.
+        const leading = node.op === "GatherND" && slot === 1;
+        const axis = place.axis - (leading ? 0 : shape.length - shapeOf(name).length);
         const summed = node.op === "MatMul" && axis === shapeOf(name).length - 2 + (1 - slot);
         const copied = shapeOf(name)[axis] === shape[place.axis] && !summed;
         return copied ? firstCopy(name, { axis, run: place.run }) : name;

@@ -96,15 +96,13 @@ function fixedBatchNorm(g: Builder, node: Node): void {
   g.assign([node.outputs[0]], "Reshape", [flat, g.op("Shape", [x])]);
 }
 
-/** Gives a node's inputs the `detach()` and dropout that its hints ask for. */
-function withHintedInputs(g: Builder, node: Node): Node {
+/** Puts a node that passes no gradient before each input that is marked as detached. */
+function withDetachedInputs(g: Builder, node: Node): Node {
   const { [HINTS.detachedInputs]: _, ...attributes } = node.attributes;
   const detached = intsOf(node, HINTS.detachedInputs) ?? [];
-  const ratio = RECURRENT_OPS.includes(node.op) ? floatOf(node, HINTS.dropout, 0) : 0;
-  const inputs = node.inputs.map((name, slot) => {
-    const value = detached.includes(slot) ? g.op("Identity", [name], { [DETACHED]: 1 }) : name;
-    return slot === 0 && ratio > 0 ? g.op("Dropout", [value, ratio]) : value;
-  });
+  const inputs = node.inputs.map((name, slot) =>
+    detached.includes(slot) ? g.op("Identity", [name], { [DETACHED]: 1 }) : name
+  );
   return { ...node, inputs, attributes };
 }
 
@@ -171,7 +169,7 @@ export function upgrade(graph: Graph, opset: number, label = "upgrade"): Graph {
     });
     const bare = { ...node, attributes: Object.fromEntries(attributes), metadata: undefined };
     if (node.domain) g.push(bare);
-    else upgradeNode(g, moveAttributes(g, withHintedInputs(g, bare)), opset);
+    else upgradeNode(g, moveAttributes(g, withDetachedInputs(g, bare)), opset);
   });
   return g.finish({ values: [], metadata: undefined });
 }

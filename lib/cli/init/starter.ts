@@ -12,6 +12,7 @@ const COPY = "covey";
 /** Where the exports of mod.ts come from that are copied. They depend on no package. */
 const KEPT = /^\.\/lib\/(core\/|simulator\/run_task\.ts$)/;
 const STATEMENT = /^(?:import|export) (?:type )?\{[^}]*\} from "(\.[^"]+)";$/gm;
+const LAZY_IMPORT = /\btypeof import\("(\.[^"]+)"\)/g;
 
 const HEADER = `// The types and the test helper of Covey ${VERSION}, copied by \`covey init\`.
 // Editors and \`deno test\` read this folder. A run needs nothing that is imported as a type.`;
@@ -37,7 +38,8 @@ async function copyOfCovey(root: URL): Promise<Map<string, string>> {
   const seen = new Set<string>();
   const add = async (path: string, text: string): Promise<void> => {
     texts.set(path, text);
-    await Promise.all([...text.matchAll(STATEMENT)].map(async ([, specifier]) => {
+    const imports = [...text.matchAll(STATEMENT), ...text.matchAll(LAZY_IMPORT)];
+    await Promise.all(imports.map(async ([, specifier]) => {
       const next = posix.join(posix.dirname(path), specifier);
       if (seen.has(next)) return;
       seen.add(next);

@@ -103,6 +103,12 @@ Deno.test("compression works on a change from the client's own cluster", async (
   }
 });
 
+Deno.test("without a global model, none is stored as the best", async () => {
+  const { files, warnings } = await runTiny({ algorithm: "fedper", keep_best: true });
+  assert.equal(files["best model"], undefined);
+  assert.match(warnings.join(), /keep_best=true has no effect: FedPer has no global model/);
+});
+
 Deno.test("client_test holds out samples, and personal heads win on them", async () => {
   const set = { partition: "labels:2", client_test: 0.25, rounds: 2, epochs: 1 };
   const [fedavg, fedper] = [

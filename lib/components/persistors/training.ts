@@ -226,8 +226,12 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
     const best = this.#tests.best(ctx);
     if (!best) return;
     const { weights, ...choice } = best;
-    await this.#file.saveBest(weights, ctx);
-    await this.#writeExports(weights, ctx, "best_");
+    if (this.#algorithm?.traits.noGlobalModel) {
+      this.#job.unused(this, "keep_best", `${this.#algorithm.title} has no global model to keep`);
+    } else {
+      await this.#file.saveBest(weights, ctx);
+      await this.#writeExports(weights, ctx, "best_");
+    }
     ctx.publish("best", choice);
     ctx.log(
       `The best model is that of round ${choice.round}: ${choice.metric} is ${choice.value}.`,

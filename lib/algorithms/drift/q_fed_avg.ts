@@ -15,7 +15,7 @@ const LEAST_LOSS = 1e-10;
  * their share pᵢ of the samples; here they are drawn evenly and weighted by it, so q = 0 is FedAvg.
  */
 export default class QFedAvg implements FederatedAlgorithm {
-  static settings = { q: { default: 1, min: 0 } };
+  static settings = { q: { default: 0.1, min: 0 } };
   readonly traits = { title: "q-FedAvg" };
   #curvature = 0;
   #samples = 0;

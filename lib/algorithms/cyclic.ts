@@ -8,7 +8,7 @@ import type { AlgorithmContext, FederatedAlgorithm } from "./interface.ts";
  */
 export default class Cyclic implements FederatedAlgorithm {
   static settings = {};
-  readonly traits = { title: "Cyclic training" };
+  readonly traits = { title: "Cyclic training", oneClient: true };
 
   select({ state, candidates, random }: AlgorithmContext): string[] {
     if (!state.cycle?.length) state.cycle = shuffle([...candidates], random);

@@ -105,6 +105,8 @@ export interface AlgorithmTraits {
   sendsNoWeights?: boolean;
   /** The server's weights are no model of their own, so only personal models are tested. */
   noGlobalModel?: boolean;
+  /** It selects one client for each round, so a robust rule has nothing to compare. */
+  oneClient?: boolean;
   /** It combines the updates itself, in `observe`, so the job's aggregator has no effect. */
   ignoresAggregate?: boolean;
   /** Clients send to their `neighbors`, which could not decode a compressed change. */

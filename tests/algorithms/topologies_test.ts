@@ -194,6 +194,7 @@ Deno.test("topologies that make no sense are refused", async () => {
   for (
     const [parts, reason] of [
       [{ rounds: gossip("regular:3") }, /one of the two must be even/],
+      [{ rounds: { algorithm: "cyclic" }, components: rule({ rule: "median" }) }, /one update/],
       [{ rounds: gossip("star") }, /Write ring, regular:DEGREE/],
       [{ rounds: gossip(file("absent.csv")) }, /absent.csv/],
       [{ rounds: { algorithm: "hierarchical", "algorithm.groups": 6 } }, /from 1 to 5/],

@@ -61,6 +61,30 @@ Deno.test("a filter that only looks at the model does not count as taking the da
   assert.match(warnings.join(), /No client took its share/);
 });
 
+Deno.test("a client gets its own test file, and no samples as empty tensors", async () => {
+  const rows = (...labels) =>
+    [
+      [...Array(64).keys()].map((i) => `p${i}`).concat("label"),
+      ...labels.map((it) => [...Array(64).fill(it), it]),
+    ].join("\n");
+  const data = writeTree({
+    "site-1/train.csv": rows(1, 2, 3),
+    "site-1/test.csv": rows(7, 8),
+    "site-2/train.csv": rows(4),
+  });
+  const result = await run(
+    typescript(
+      `
+      const { x, count } = await ctx.data("test");
+      return { weights, metrics: { count, size: x.data.length, first: x.data[0] ?? -1 } };`,
+      { data },
+    ),
+    { nClients: 2 },
+  );
+  const seen = ["count", "size", "first"].map((name) => valuesOf(result, name));
+  assert.deepEqual(seen, [[2, 0], [128, 0], [7, -1]]);
+});
+
 Deno.test("asking for data that is not there says what to do", async () => {
   await assert.rejects(run(typescript(`await ctx.data("test");`)), /Set client_test/);
   await assert.rejects(run(typescript(`await ctx.data("valid");`)), /"train" and "test"/);

@@ -37,6 +37,7 @@ const TRAITS = [
   "poolsData",
   "ignoresAggregate",
   "peerToPeer",
+  "oneClient",
 ] satisfies (keyof AlgorithmTraits)[];
 
 /** A checkpoint holds a second copy of every client's state while it is written. */
@@ -166,8 +167,9 @@ export function checkLoop(
         "Choose another algorithm.",
     );
   }
-  if (protection === "robustness" && (sendsNoWeights || poolsData)) {
-    const reason = poolsData ? "a round has one update" : "its clients send no weights";
+  const hasOneUpdate = poolsData || algorithm.traits?.oneClient;
+  if (protection === "robustness" && (sendsNoWeights || hasOneUpdate)) {
+    const reason = hasOneUpdate ? "a round has one update" : "its clients send no weights";
     throw notFor(algorithm, `a robust rule, since ${reason}. Use the mean`, origin);
   }
   if (protection === "robustness" && ignoresAggregate) {

@@ -97,6 +97,7 @@ export type { LossFunction, LossInputs, ModelValues } from "./lib/training/objec
 export type { AggregationRule, RuleRound } from "./lib/aggregation/rules/change_rule.ts";
 export type {
   Attack,
+  AttackRound,
   CollusionRound,
   CorruptRound,
 } from "./lib/components/filters/attack_interface.ts";

@@ -13,11 +13,11 @@ interface Pair {
 /** A column's name, as opposed to a misspelt client's. */
 const HEADING = /^(\D+|(node|vertex|end)[ _]?[12])$/i;
 
-/** Skips blank lines, remarks after `#`, and a heading. */
+/** Skips blank lines, remarks after `#`, Excel's `sep=` line and a heading. */
 function readPairs(path: string, clients: readonly string[], example: string): Pair[] {
   const pairs = readText(path).split("\n").flatMap((text, index) => {
     // NetworkX ends a line with the edge's attributes.
-    const line = text.replace(/#.*/, "").trim().replace(/\s\{\}$/, "");
+    const line = text.replace(/#.*|^sep=.$/, "").trim().replace(/\s\{\}$/, "");
     const cells = line.split(/[,;\t]/.test(line) ? /[,;\t]/ : /\s+/)
       .map((cell) => cell.trim().replace(/^"(.*)"$/, "$1").normalize()).filter(Boolean);
     return cells.length > 0 ? { cells, place: `${path}, line ${index + 1}` } : [];

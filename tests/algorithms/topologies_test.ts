@@ -171,7 +171,7 @@ Deno.test("edge lists read alike however they were saved, and bad ones name thei
       "0 1 {}\n3 1 {}\n",
       '\ufeff"from";"to"\r\n"site-1";"site-2"\r\n\r\n"site-4";"site-2"',
       "# a path\n1, 2,\nsite-4 ,2 # last",
-      "node1,node2\n1,2\n4,2",
+      "sep=,\nnode1,node2\n1,2\n4,2",
       utf16,
     ]
   ) assert.deepEqual(edgesIn(text), [[0, 1], [3, 1]]);

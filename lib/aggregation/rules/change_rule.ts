@@ -3,7 +3,6 @@ import { applyChange, changeOf } from "../arithmetic.ts";
 import { only } from "../kernels/vectors.ts";
 import { math, type WeightsMath } from "../math.ts";
 import { trainableIn, type Trained } from "../trainable.ts";
-import type { Random } from "../../core/random.ts";
 import type { Engine } from "../../core/server.ts";
 import type { PlainData } from "../../core/task.ts";
 import { assertWeights, type Weights } from "../../core/tensor.ts";
@@ -22,7 +21,7 @@ export interface RuleRound {
   /** The rule's memory, `{}` at first. It lasts across rounds and resumes. */
   state: PlainData;
   /** Uniform in [0, 1), from the seed and the round. */
-  random: Random;
+  random(): number;
   /** Arithmetic on whole models. */
   math: WeightsMath;
   /** Aborted when the run stops. */

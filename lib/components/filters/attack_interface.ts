@@ -1,16 +1,16 @@
 /** What an attack is, and what it is given. The built-in colluding attacks get no more than this. */
 import type { WeightsMath } from "../../aggregation/math.ts";
-import type { Random } from "../../core/random.ts";
 import type { PlainData } from "../../core/task.ts";
 import type { Weights } from "../../core/tensor.ts";
 
-interface AttackRound {
+/** What every attack is given. */
+export interface AttackRound {
   /** Counts from 0. */
   round: number;
   /** The attack's memory, `{}` at first. It lasts across rounds and resumes. */
   state: PlainData;
   /** Uniform in [0, 1), from the seed and the round. */
-  random: Random;
+  random(): number;
   /** Arithmetic on whole models. */
   math: WeightsMath;
 }

@@ -1,6 +1,6 @@
 """Writes app/hospitals and app/pooled as FLamby prepares them. Needs NumPy and scikit-learn.
 
-Usage: python make_data.py FOLDER, where FOLDER has UCI's four processed.*.data files.
+Usage: python make_hospitals.py FOLDER, where FOLDER has UCI's four processed.*.data files.
 """
 
 import hashlib

@@ -31,6 +31,13 @@ for (const name of ["three_classes", "two_words"]) {
   });
 }
 
+Deno.test("a scaler and a logistic regression have scikit-learn's log loss", async () => {
+  const { x, y, loss } = await readWeights(join(SKLEARN, "pipeline.npz"));
+  const model = await loadModel(join(SKLEARN, "pipeline.onnx"), CLASSES);
+  assert.deepEqual(Object.keys(model.weights), ["coef", "intercept"]);
+  assertClose((await fitOnce(model, [{ x, y }])).loss, loss.data[0]);
+});
+
 Deno.test("a model that is one node of scikit-learn's is refused with the remedy", async () => {
   await assert.rejects(
     loadModel(join(SKLEARN, "logistic.onnx"), CLASSES),

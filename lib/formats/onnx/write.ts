@@ -12,28 +12,68 @@ import {
   type ValueInfo,
 } from "./model.ts";
 
-/** Writes whole fields, tag and value together. */
-class Writer extends BinaryWriter {
+/**
+ * Writes whole fields, tag and value together. It keeps pieces until the end, since the library
+ * would copy a tensor once for each message around it.
+ */
+class Writer {
+  readonly #pieces: Uint8Array[] = [];
+  #length = 0;
+  /** Fields that follow the last piece. */
+  #recent?: BinaryWriter;
+
+  #tag(number: number, wire: WireType): BinaryWriter {
+    return (this.#recent ??= new BinaryWriter()).tag(number, wire);
+  }
+
+  /** Ends the current piece, and returns the length of all that is written. */
+  #flush(): number {
+    const recent = this.#recent?.finish();
+    this.#recent = undefined;
+    if (recent) this.raw(recent);
+    return this.#length;
+  }
+
+  raw(bytes: Uint8Array): void {
+    this.#length = this.#flush() + bytes.length;
+    this.#pieces.push(bytes);
+  }
+
   integer(number: number, value: number): void {
-    this.tag(number, WireType.Varint).int64(value);
+    this.#tag(number, WireType.Varint).int64(value);
   }
 
   real(number: number, value: number): void {
-    this.tag(number, WireType.Bit32).float(value);
+    this.#tag(number, WireType.Bit32).float(value);
   }
 
   text(number: number, value: string): void {
-    this.tag(number, WireType.LengthDelimited).string(value);
+    this.#tag(number, WireType.LengthDelimited).string(value);
   }
 
   encoded(number: number, bytes: Uint8Array): void {
-    this.tag(number, WireType.LengthDelimited).bytes(bytes);
+    this.#tag(number, WireType.LengthDelimited).uint32(bytes.length);
+    this.raw(bytes);
   }
 
   nested(number: number, writeFields: () => void): void {
-    this.tag(number, WireType.LengthDelimited).fork();
+    const start = this.#flush();
+    const place = this.#pieces.push(new Uint8Array()) - 1;
     writeFields();
-    this.join();
+    const header = new BinaryWriter().tag(number, WireType.LengthDelimited)
+      .uint32(this.#flush() - start).finish();
+    this.#pieces[place] = header;
+    this.#length += header.length;
+  }
+
+  finish(): Uint8Array<ArrayBuffer> {
+    const bytes = new Uint8Array(this.#flush());
+    let end = 0;
+    for (const piece of this.#pieces) {
+      bytes.set(piece, end);
+      end += piece.length;
+    }
+    return bytes;
   }
 
   entries(number: number, metadata: Metadata | undefined): void {

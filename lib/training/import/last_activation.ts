@@ -7,11 +7,29 @@ import type { Network } from "../network.ts";
 const asIdentity = (node: Node): Node => ({ ...node, op: "Identity", attributes: {} });
 
 /**
+ * scikit-learn's linear classifiers divide the sigmoids of z by their sum. That is the softmax of
+ * their logarithms, −softplus(−z), which three of the same nodes can compute.
+ */
+function fromScaledSigmoids(division: Node, producers: Map<string, Node>): [Node, Node][] {
+  const [sigmoid, sum] = division.inputs.map((name) => producers.get(name));
+  const abs = sum?.op === "ReduceSum" ? producers.get(sum.inputs[0]) : undefined;
+  if (sigmoid?.op !== "Sigmoid" || abs?.op !== "Abs" || abs.inputs[0] !== sigmoid.outputs[0]) {
+    return [];
+  }
+  return [
+    [sigmoid, { ...sigmoid, op: "Neg" }],
+    [abs, { ...abs, op: "Softplus" }],
+    [division, { ...division, op: "Neg", inputs: abs.outputs }],
+  ];
+}
+
+/**
  * The replacements that make `node` give scores, if it gives probabilities. A classifier of two
  * classes may join 1 − p and p, where p is the sigmoid of z. That is the softmax of 0 and z.
  */
 function toScores({ graph }: Network, node: Node, producers: Map<string, Node>): [Node, Node][] {
   if (node.op === "Softmax" || node.op === "LogSoftmax") return [[node, asIdentity(node)]];
+  if (node.op === "Div") return fromScaledSigmoids(node, producers);
   const [rest, sigmoid] = node.inputs.map((name) => producers.get(name));
   const p = node.inputs[1];
   const isPair = node.op === "Concat" && node.inputs.length === 2 && sigmoid?.op === "Sigmoid" &&
@@ -61,7 +79,7 @@ export function withoutLastSoftmax(network: Network, classAxis = -1): Network {
   const [axis, wanted] = [intOf(node, "axis", -1), classAxis].map((it) =>
     fromFront(it, shape.length)
   );
-  if (axis !== wanted || shape[axis] !== classes || (replaced.size > 1 && classes !== 2)) {
+  if (axis !== wanted || shape[axis] !== classes || (node.op === "Concat" && classes !== 2)) {
     return network;
   }
   for (const log of logs) replaced.set(log, asIdentity(log));

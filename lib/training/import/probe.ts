@@ -52,13 +52,15 @@ export function samples(
   return batch;
 }
 
-/** Elements beyond which a constant is quicker to pass to the runtime than to encode for it. */
-const MOST_ENCODED = 2 ** 14;
+/** Whether a constant is too large to copy for each trial run. */
+export function isLarge({ data }: Tensor): boolean {
+  return data.length > 2 ** 14;
+}
 
 /** Runs the part of a graph that its outputs need on each set of inputs. */
 export function runTrial(engine: Engine, source: Graph, feeds: Weights[]): Promise<Weights[]> {
   const graph = prune(source);
-  const large = [...graph.initializers].filter(([, { data }]) => data.length > MOST_ENCODED);
+  const large = [...graph.initializers].filter(([, constant]) => isLarge(constant));
   for (const [name] of large) graph.initializers.delete(name);
   const inputs = [
     ...graph.inputs,

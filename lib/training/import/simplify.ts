@@ -8,16 +8,20 @@ import { consumersOf, describe, downstream, graphOf, NOISE_OPS, prune, range } f
 import type { Network } from "../network.ts";
 import { shapeIn, type Shapes, targetOf } from "../shapes.ts";
 import { withoutAttention } from "./attention.ts";
-import { probe, samples, type Trial } from "./probe.ts";
+import { isLarge, probe, samples, type Trial } from "./probe.ts";
 
 function isReshape({ op, attributes }: Node): boolean {
   return /^(Reshape|Flatten|Squeeze|Unsqueeze|Identity)$/.test(op) && !attributes[DETACHED];
 }
 
-/** The values that depend on the elements of samples or weights, or on chance. */
-function varyingIn({ nodes, inputs }: Graph): Set<string> {
+/** The values that depend on the elements of samples, weights or `others`, or on chance. */
+function varyingIn({ nodes, inputs }: Graph, others: string[] = []): Set<string> {
   const noise = nodes.filter(({ op }) => NOISE_OPS.includes(op) || op === "Dropout");
-  return downstream(nodes, [...inputs.map(({ name }) => name), ...noise.flatMap((n) => n.outputs)]);
+  return downstream(nodes, [
+    ...inputs.map(({ name }) => name),
+    ...noise.flatMap((n) => n.outputs),
+    ...others,
+  ]);
 }
 
 /** Replaces each `If` by the branch that it takes. TorchScript exports have them for `squeeze`. */
@@ -66,8 +70,9 @@ function plainReshape(g: Builder, node: Node, shapes: Shapes): string {
   return y;
 }
 
-/** Whether the shape that ONNX infers for a node's output may differ from what the runtime gives. */
-function misleadsInference({ op, attributes }: Node): boolean {
+/** Whether ONNX may infer no shape for a node's output, or another than the runtime gives. */
+function misleadsInference({ op, domain, attributes }: Node): boolean {
+  if (domain) return true;
   const { ceil_mode: ceil, output_shape: wanted, auto_pad: padding = "" } = attributes;
   return /Pool|ConvTranspose/.test(op) && Boolean(ceil || wanted || /^SAME/.test(`${padding}`));
 }
@@ -93,7 +98,9 @@ export async function simplify(
   const batches = [...new Set(sizes)].map((size) => samples(source, trial, range(0, size)));
   const straight = prune(await inlineBranches(source, trial, batches));
   const graph = await withoutAttention(straight, trial, batches[0]);
-  const [varying, consumers] = [varyingIn(graph), consumersOf(graph.nodes)];
+  // What follows from large constants, such as frozen weights, is left for the runtime to fold.
+  const large = graph.initializers.entries().filter(([, it]) => isLarge(it)).map(([name]) => name);
+  const [varying, consumers] = [varyingIn(graph, [...large]), consumersOf(graph.nodes)];
   const computed = graph.nodes.flatMap(({ outputs }) => outputs).filter((name) => name !== "");
   const [first, second = first] = await probe(graph, trial, batches, {
     shapes: [graph.inputs[0].name, ...computed],

@@ -105,3 +105,26 @@ Deno.test("the bundled stateful job passes its own tests with no permissions", a
   const printed = await succeed([DENO, "test", "--no-check", "jobs/stateful"], { cwd: ROOT });
   assert.match(printed, /ok \| 3 passed/);
 });
+
+Deno.test("init --from copies a bundled job byte for byte, and the copy runs", async () => {
+  const cwd = writeTree({ "mine/deno.jsonc": "{}" });
+  const { code, stdout } = await covey(["init", "mine", "--from", "heart"], { cwd });
+  assert.equal(code, 0);
+  assert.match(stdout, /DATA\.md .*\n\nRun it:\n\n {2}cd mine\n.* simulate \. -n 4\n$/);
+  for (const path of ["meta.json", "app/model.onnx", "app/hospitals/site-4/train.csv"]) {
+    const [copy, original] = [join(cwd, "mine", path), join(ROOT, "jobs/heart", path)];
+    assert.deepEqual(Deno.readFileSync(copy), Deno.readFileSync(original));
+  }
+  assert.ok(!existsSync(join(cwd, "mine/covey")));
+  const run = await covey(["simulate", "mine", "-n", "4", "--set", "rounds=1"], { cwd });
+  assert.match(run.stdout, /Finished heart: 1 round with 4 clients/);
+});
+
+Deno.test("init --from refuses an unknown job, and an algorithm", async () => {
+  const cwd = scratch();
+  const unknown = await covey(["init", "mine", "--from", "digit"], { cwd });
+  assert.match(unknown.stderr, /no bundled job is named "digit"\. Did you mean "digits"\?/);
+  const both = await covey(["init", "a.ts", "--from", "digits", "--algorithm"], { cwd });
+  assert.match(both.stderr, /--from.*cannot be used with.*--algorithm/);
+  assert.deepEqual([unknown.code, both.code, readdirSync(cwd)], [2, 2, []]);
+});

@@ -8,17 +8,22 @@ import { shellCommand } from "../../report/shell.ts";
 import { coveyCommand, denoCommand } from "../invocation.ts";
 import { plain, print } from "../terminal.ts";
 import { algorithmFiles } from "./algorithm.ts";
-import { starterFiles } from "./starter.ts";
+import { STARTER, starterFiles } from "./starter.ts";
 
 /** Files that a new deno.json or meta.json would hide, though it would not replace them. */
-const RIVALS = ["deno.jsonc", "meta.conf", "meta.yml", "meta.yaml"];
+const RIVALS = new Map([
+  ["deno.json", ["deno.jsonc"]],
+  ["meta.json", ["meta.conf", "meta.yml", "meta.yaml"]],
+]);
 
-const CONTENTS = `
-  app/custom/trainer.ts   the executor: start here
-  app/config/             the server's and the clients' settings
-  trainer_test.ts         the executor's test
-  covey/                  a copy of Covey's types and test helper
-`;
+/** What a new user should look at, of the files that a job may have. */
+const CONTENTS = {
+  "app/custom/trainer.ts": "the executor: start here",
+  "app/config/": "the server's and the clients' settings",
+  "DATA.md": "where the data is from, and its licence",
+  "trainer_test.ts": "the executor's test",
+  "covey/": "a copy of Covey's types and test helper",
+};
 
 /** A broken link counts too: writing through it would make a file elsewhere. */
 function isTaken(path: string): boolean {
@@ -34,7 +39,8 @@ function assertRoom(dir: string, entries: string[]): void {
   if (isTaken(dir) && !statOf(dir)?.isDirectory) {
     throw new InputError(`${dir}: exists, and is not a folder. Name a new folder.`);
   }
-  const taken = [...entries, ...RIVALS].filter((name) => isTaken(join(dir, name))).sort();
+  const rivals = entries.flatMap((name) => RIVALS.get(name) ?? []);
+  const taken = [...entries, ...rivals].filter((name) => isTaken(join(dir, name))).sort();
   if (taken.length === 0) return;
   throw new InputError(
     `${dir}: already has ${taken.join(", ")}. Nothing was written. Name a new folder.`,
@@ -64,25 +70,31 @@ function writeNew(dir: string, files: Files): void {
   }
 }
 
-function nextCommands(dir: string): string[][] {
+function nextCommands(dir: string, hasTests: boolean): string[][] {
   // `cd` would take a leading dash for a flag.
   const enter = resolve(dir) === Deno.cwd() ? [] : [["cd", dir.replace(/^-/, "./-")]];
-  return [...enter, [...coveyCommand(), "simulate", ".", "-n", "4"], [denoCommand(), "test"]];
+  const test = hasTests ? [[denoCommand(), "test"]] : [];
+  return [...enter, [...coveyCommand(), "simulate", ".", "-n", "4"], ...test];
 }
 
-export async function init(dir: string): Promise<void> {
+export async function init(dir: string, from: string = STARTER): Promise<void> {
   if (dir === "") throw new InputError('The folder\'s name is empty. Write "." for this folder.');
-  const files = await starterFiles(COVEY_ROOT).catch((error) => {
+  const files = await starterFiles(COVEY_ROOT, from).catch((error) => {
     if (!(error instanceof Unavailable)) throw error;
     throw new InputError(
       `Cannot read the files for a new job:\n  ${error.message}\n` +
         "Check the connection, or install Covey again.",
     );
   });
-  assertRoom(dir, [...new Set([...files.keys()].map((path) => path.split("/")[0]))]);
+  const paths = [...files.keys()];
+  assertRoom(dir, [...new Set(paths.map((path) => path.split("/")[0]))]);
   writeNew(dir, files);
-  print(plain(`Wrote a job to ${dir}\n${CONTENTS}\nRun it and test it:\n`));
-  for (const words of nextCommands(dir)) print(plain(`  ${shellCommand(words)}`));
+  const contents = Object.entries(CONTENTS)
+    .filter(([start]) => paths.some((path) => path.startsWith(start)))
+    .map(([path, meaning]) => `  ${path.padEnd(24)}${meaning}\n`).join("");
+  const hasTests = paths.some((path) => path.endsWith("_test.ts"));
+  print(plain(`Wrote a job to ${dir}\n\n${contents}\nRun it${hasTests ? " and test it" : ""}:\n`));
+  for (const words of nextCommands(dir, hasTests)) print(plain(`  ${shellCommand(words)}`));
 }
 
 /** What `deno test` needs in order to import Covey from where it is. */

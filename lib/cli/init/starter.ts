@@ -1,12 +1,15 @@
 /**
- * The files of a new job: the bundled job `stateful`, and a copy of what it imports from Covey.
+ * The files of a new job: a bundled job, and a copy of what it imports from Covey.
  * With a copy, the job's tests need no permission to import, no download and no path to Covey.
  */
 import { posix } from "node:path";
+import { InputError } from "../../core/errors.ts";
+import { suggest } from "../../core/suggest.ts";
 import { type Files, readBundledJob, readJobIndex, readOwn } from "../../job/own_files.ts";
 import { VERSION } from "../../core/version.ts";
 
-const JOB = "stateful";
+/** The bundled job that `covey init` copies unless it is given another. */
+export const STARTER = "stateful";
 const COPY = "covey";
 
 /** Where the exports of mod.ts come from that are copied. They depend on no package. */
@@ -59,11 +62,21 @@ function relink(path: string, text: string): string {
   return text.replaceAll(`"${up}../../mod.ts"`, `"${up || "./"}${COPY}/mod.ts"`);
 }
 
-/** `root` is where Covey's files are. */
-export async function starterFiles(root: URL): Promise<Files> {
-  const job = await readBundledJob(root, JOB, (await readJobIndex(root)).get(JOB)!);
-  const files: Files = new Map([["deno.json", encode(CONFIG)]]);
-  for (const [path, bytes] of job) files.set(path, encode(relink(path, decode(bytes))));
+/** `root` is where Covey's files are, and `name` is the bundled job to copy. */
+export async function starterFiles(root: URL, name: string = STARTER): Promise<Files> {
+  const index = await readJobIndex(root);
+  const paths = index.get(name);
+  if (!paths) {
+    throw new InputError(
+      `--from: no bundled job is named "${name}". ${suggest(name, index.keys())}`,
+    );
+  }
+  const files = await readBundledJob(root, name, paths);
+  if (!paths.some((path) => path.endsWith(".ts"))) return files;
+  for (const [path, bytes] of files) {
+    if (/\.(ts|json)$/.test(path)) files.set(path, encode(relink(path, decode(bytes))));
+  }
+  files.set("deno.json", encode(CONFIG));
   for (const [path, text] of await copyOfCovey(root)) files.set(`${COPY}/${path}`, encode(text));
   return files;
 }

@@ -1,5 +1,6 @@
 /** The settings of training and testing, in whole runs of a bundled job. */
 import assert from "node:assert/strict";
+import { cpSync } from "node:fs";
 import { join } from "node:path";
 import { tensor } from "../../lib/core/tensor.ts";
 import { readWeights, writeWeights } from "../../lib/formats/tensors/weights_file.ts";
@@ -164,4 +165,21 @@ Deno.test("wrong values of these settings are refused, and idle ones are named",
   for (const name of ["epochs", "class_weights", "metrics"]) {
     assert.ok(warnings.some((it) => it.includes(`${name}=`) && it.includes("no effect")), name);
   }
+});
+
+Deno.test("a second covey.Training with other data is named, and an equal one is not", async () => {
+  const stderrWith = async (args) => {
+    const job = join(scratch(), "job");
+    cpSync(DIGITS, job, { recursive: true });
+    const path = join(job, "app/config/config_fed_server.json");
+    const config = readJson(path);
+    const [first] = config.components;
+    config.components.push({ ...first, id: "second", args: { ...first.args, ...args } });
+    Deno.writeTextFileSync(path, JSON.stringify(config));
+    const { code, stderr } = await covey(["simulate", job, "--set", "rounds=1"], { cwd: job });
+    assert.equal(code, 0, stderr);
+    return stderr;
+  };
+  assert.match(await stderrWith({ partition: "dirichlet:0.5" }), /only with those of the last one/);
+  assert.doesNotMatch(await stderrWith({}), /several covey.Training/);
 });

@@ -1,4 +1,5 @@
 import { dirname, extname, join, parse } from "node:path";
+import { isDeepStrictEqual } from "node:util";
 import type { Trained } from "../../aggregation/trainable.ts";
 import type { ModelStructure } from "../../algorithms/halves/model_info.ts";
 import { ServerHalf, type TrainingSource } from "../../algorithms/halves/server_half.ts";
@@ -110,8 +111,21 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
     return new Set(sites.filter((site) => isOnnxTrainer(executorsOf(site, task)[0])));
   }
 
+  /** The clients hold one model and one data set, which are those that were shared last. */
+  #warnIfReplaced({ components, log }: PrepareEngine): void {
+    const last = [...components.values()].findLast((it) => it instanceof Training) ?? this;
+    const keys = ["model", "data", "dataSettings", "loss", "freeze"] as const;
+    if (keys.every((key) => isDeepStrictEqual(this.args[key], last.args[key]))) return;
+    log.warn(
+      "The job has several covey.Training components with different models or data, and clients " +
+        "train only with those of the last one. Give each its own job, and pass the model on " +
+        "with the checkpoint setting.",
+    );
+  }
+
   async prepare(ctx: PrepareEngine): Promise<void> {
     const { clients, seed, log, share } = this.#job = ctx;
+    this.#warnIfReplaced(ctx);
     const { data: path, dataSettings, loss, runtime, checkpoint, missingHint } = this.args;
     const options: Omit<DataOptions, "model"> = {
       ...dataSettings,

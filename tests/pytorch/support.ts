@@ -28,7 +28,7 @@ export async function inPython(args, cwd, python = PYTHON) {
 
 /** The command, in a folder that also keeps the exports. */
 export function coveyIn(cwd, args, python = PYTHON) {
-  const env = { COVEY_EXPORTS: join(cwd, "exports"), OMP_NUM_THREADS: "1", HF_HUB_OFFLINE: "1" };
+  const env = { COVEY_EXPORTS: join(cwd, "exports"), OMP_NUM_THREADS: "1" };
   return covey([...args, "--python", python], { cwd, env });
 }
 

@@ -14,6 +14,7 @@ import json
 import os
 import sys
 from collections.abc import Iterator
+from importlib.util import source_from_cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -69,7 +70,10 @@ class Reads:
             return
         if args[2] & (os.O_WRONLY | os.O_RDWR):
             self._written.add(os.path.abspath(os.fsdecode(args[0])))
-        elif not os.fsdecode(args[0]).endswith(".pyc"):
+        elif os.fsdecode(args[0]).endswith(".pyc"):
+            with contextlib.suppress(ValueError):
+                self._add(source_from_cache(os.fsdecode(args[0])))
+        else:
             self._add(args[0])
 
     def _follow_environment(self) -> None:

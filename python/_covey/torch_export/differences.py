@@ -10,6 +10,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from .errors import ExportError, users_traceback
 from .examples import Example, outputs_of
@@ -19,8 +20,12 @@ from .state import keeping_modes, keeping_values, same_values, tensors_of
 _MOST_NAMED = 5
 _WITH_TRAINING_FLAG = (
     functional.batch_norm,
-    *(value for name, value in vars(functional).items() if "dropout" in name and callable(value)),
+    functional.dropout,
+    functional.dropout1d,
+    functional.dropout2d,
+    functional.dropout3d,
 )
+_EVALUATED_AS_IN_PYTORCH = (nn.RNNBase, nn.MultiheadAttention)
 
 
 def _listed(names: list[str]) -> str:
@@ -55,11 +60,31 @@ class _WithoutDropout(TorchFunctionMode):
             if len(args) > 4:
                 return func(*args[:4], 0.0, *args[5:], **kwargs)
             return func(*args, **{**kwargs, "dropout_p": 0.0})
-        if func in _WITH_TRAINING_FLAG and inspect.isfunction(func):
+        if func in _WITH_TRAINING_FLAG:
             call = inspect.signature(func).bind(*args, **kwargs).arguments
             if call.get("running_mean", True) is not None:
                 return func(**{**call, "training": False})
         return func(*args, **kwargs)
+
+
+class _MeanOfNoise(TorchDispatchMode):  # type: ignore[no-untyped-call]
+    """Replaces random numbers by their mean, as Covey does when it evaluates."""
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        name = func.overloadpacket.__name__
+        if name in ("rand", "rand_like"):
+            return result.fill_(0.5)
+        if name in ("randn", "randn_like"):
+            return result.zero_()
+        if name == "uniform_":
+            return result.fill_(sum((*args[1:], *(0, 1)[len(args) - 1 :])) / 2)
+        if name == "normal_":
+            return result.fill_(args[1] if args[1:] else 0)
+        if name in ("bernoulli", "bernoulli_"):
+            chance = args[1] if args[1:] else 0.5 if name == "bernoulli_" else args[0]
+            return result.copy_(torch.as_tensor(chance))
+        return result
 
 
 def _check_functions(output: torch.Tensor, kept: set[type]) -> None:
@@ -102,6 +127,8 @@ def _in_training(model: nn.Module, example: Example, notes: list[str]) -> None:
         notes.append(f"forward returns {len(outputs)} tensors, and the loss is taken on the first")
 
     norms = [it for it in model.modules() if isinstance(it, nn.modules.batchnorm._BatchNorm)]
+    if any(it.momentum is None and it.training and it.track_running_stats for it in norms):
+        raise ExportError("batch norm with momentum=None cannot be exported. Give it a number.")
     followed = {id(buffer) for module in norms for buffer in module.buffers(recurse=False)}
     tensors = tensors_of(model)
     if changed := [name for name in changed if id(tensors[name]) not in followed]:
@@ -121,22 +148,19 @@ def _in_training(model: nn.Module, example: Example, notes: list[str]) -> None:
 
 def _in_evaluation(model: nn.Module, example: Example, notes: list[str]) -> None:
     """Covey evaluates with the graph that it trains, so other uses of `self.training` are lost."""
-    with keeping_values(model), keeping_modes(model), torch.no_grad():
+    with keeping_values(model), keeping_modes(model), torch.no_grad(), _MeanOfNoise():  # type: ignore[no-untyped-call]
         for module in model.modules():
-            if type(module).forward.__module__.startswith("torch.nn."):
+            if isinstance(module, _EVALUATED_AS_IN_PYTORCH):
                 module.training = False
-        random_state = torch.get_rng_state()
-        with _WithoutDropout():
+        with torch.random.fork_rng([]), _WithoutDropout():
             in_covey = outputs_of(example.call(model))[0]
-        # Covey replaces other noise by its mean, as most models do in eval mode.
-        if not torch.equal(random_state, torch.get_rng_state()):
-            return
         model.eval()
         in_pytorch = outputs_of(example.call(model))[0]
     if not _agree(in_covey, in_pytorch):
         notes.append(
-            "forward depends on self.training beyond dropout and batch norm. Covey evaluates "
-            "with the branch for training, so its test metrics differ from those after eval()"
+            "forward depends on self.training beyond dropout and batch norm. Covey tests with the "
+            "branch for training and the mean of any noise, so its test metrics differ from "
+            "PyTorch's after eval(). Training is not affected"
         )
 
 

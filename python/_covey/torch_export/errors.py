@@ -33,12 +33,15 @@ def users_traceback(error: BaseException) -> str:
     """The traceback from the user's first frame on, without the frames that only pass calls on."""
     frames = traceback.extract_tb(error.__traceback__)
     start = next((i for i, it in enumerate(frames) if not is_installed(it.filename)), None)
-    passing = ("<", _OWN_FOLDER, _STANDARD_FOLDER)
+    passing = ("<frozen ", "<eval_with_key>", _OWN_FOLDER, _STANDARD_FOLDER)
     shown = [
         frame
         for frame in frames[start or 0 :]
         if not frame.filename.startswith(passing) and f"{os.sep}torch{os.sep}" not in frame.filename
     ]
     head = ["Traceback (most recent call last):\n", *traceback.format_list(shown)] if shown else []
-    message = "".join(traceback.format_exception_only(type(error), error)).strip().splitlines()
-    return "".join(head) + "\n".join(message[:_MOST_MESSAGE_LINES])
+    message = "".join(traceback.format_exception_only(type(error), error)).strip()
+    if type(error).__module__.startswith("torch."):
+        # What follows the first paragraph is advice for PyTorch's developers.
+        message = message.partition("\n\n")[0]
+    return "".join(head) + "\n".join(message.splitlines()[:_MOST_MESSAGE_LINES])

@@ -125,13 +125,16 @@ def _shapes(stored: Mapping[str, Any]) -> Iterator[tuple[int, ...]]:
                 yield (channels, side, side)
     if stored.get("resizable"):
         for size in [shape[1:], *((side, side) for side in _IMAGE_SIZES)]:
-            yield from ((channels, *size) for channels in (shape[0], 3, 1))
+            for channels in (shape[0], 3, 1):
+                yield from ((channels, *size), (channels * math.prod(size),))
 
 
 def _forms(stored: Mapping[str, Any], alone: bool) -> list[Form]:
     """Ids are often stored as floats, and pixels as integers, so both types are tried."""
     dtypes = [torch.float32, torch.int64]
-    if not alone and not stored["dtype"].startswith("float"):
+    if stored.get("resizable"):
+        dtypes = [torch.float32]
+    elif not alone and not stored["dtype"].startswith("float"):
         dtypes = [torch.int64, torch.float32, torch.bool]
     shapes = list(dict.fromkeys(_shapes(stored)))
     return [(dtype, shape) for shape in shapes[: None if alone else 2] for dtype in dtypes]
@@ -165,7 +168,19 @@ def _named_inputs(model: nn.Module, found: Sequence[Mapping[str, Any]]) -> dict[
     )
 
 
-def example_for_data(model: nn.Module, found: Sequence[Mapping[str, Any]]) -> Example:
+def _note_resizing(example: Example, inputs: Mapping[str, Any], notes: list[str]) -> None:
+    for name, stored in inputs.items():
+        shape = list(example.tensors[name].shape[1:])
+        if math.prod(shape) != math.prod(stored["shape"]):
+            notes.append(
+                f"it fails on the images' own shape, {stored['shape']}, so they are read as "
+                f"{shape}, the first that worked. Choose another with --set input_shape=[C,H,W]"
+            )
+
+
+def example_for_data(
+    model: nn.Module, found: Sequence[Mapping[str, Any]], notes: list[str]
+) -> Example:
     """Tries the forms in which Covey can give the data, until the model takes one."""
     inputs = _named_inputs(model, found)
     alone = len(inputs) == 1
@@ -183,6 +198,7 @@ def example_for_data(model: nn.Module, found: Sequence[Mapping[str, Any]]) -> Ex
                     batches = [_batch(form, count) for _, form in forms]
                     example = Example(dict(zip(inputs, batches)), by_name)
                     _check(model, example)
+                _note_resizing(example, inputs, notes)
                 return example
             except Exception as error:
                 # The trial that got through the most layers tells best what is wrong.

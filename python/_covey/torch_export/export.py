@@ -178,12 +178,12 @@ def _state_record(model: nn.Module, in_graph: set[str], notes: list[str]) -> dic
     }
 
 
-def _export(given: nn.Module, make_example: Callable[[nn.Module], Example]) -> bytes:
+def _export(given: nn.Module, make_example: Callable[[nn.Module, list[str]], Example]) -> bytes:
     notes: list[str] = []
     model = plain(given, notes)
     with _isolated(), keeping_modes(model):
         start_training(model, notes)
-        example = make_example(model)
+        example = make_example(model, notes)
         size = sum(it.nbytes for it in (*model.parameters(), *model.buffers()))
         if size > _MOST_BYTES:
             raise ExportError(f"its tensors take {size} bytes, over the limit of {_MOST_BYTES}.")
@@ -198,8 +198,8 @@ def _export(given: nn.Module, make_example: Callable[[nn.Module], Example]) -> b
 
 def export_for_data(model: nn.Module, found: Sequence[Mapping[str, Any]]) -> bytes:
     """`found` has the name, type and shape of one sample, for each of the data's arrays."""
-    return _export(model, lambda it: example_for_data(it, found))
+    return _export(model, lambda it, notes: example_for_data(it, found, notes))
 
 
 def export_for_example(model: nn.Module, example: Any) -> bytes:
-    return _export(model, lambda it: given_example(it, example))
+    return _export(model, lambda it, _: given_example(it, example))

@@ -18,7 +18,7 @@ const fixture = (name, options) =>
   loadModel(join(LAYERS, `${name}.onnx`), { ...CLASSES, ...options });
 
 /** The exporter has made these into other models. */
-const APART = /^(folded|twin)\.\w+-dynamic$/;
+const APART = /^(folded|twin)\.\w+-dynamic$|^changing/;
 const EXPORTS = Array.from(Deno.readDirSync(LAYERS), ({ name }) => name)
   .flatMap((name) => name.match(/.*(?=\.onnx$)/) ?? []).filter((name) => !APART.test(name)).sort();
 
@@ -58,6 +58,12 @@ Deno.test("parameters that the exporter folded or dropped are named", async () =
   assert.match(dropped, /not in the graph, and are not trained: gate\./);
   const { warnings } = await fixture("folded.script-dynamic");
   assert.match(warnings.join(), /computes from onnx::Gemm_\d+, so .*do_constant_folding=False/);
+});
+
+Deno.test("a buffer that changes is named, and so is a parameter that was repeated", async () => {
+  const [changed, repeated] = (await fixture("changing.dynamo-2")).warnings;
+  assert.match(changed, /changes calls as it runs/);
+  assert.match(repeated, /folded what the model computes from extra,/);
 });
 
 Deno.test("a detach() that the exporter has merged away is named", async () => {

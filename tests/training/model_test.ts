@@ -92,6 +92,7 @@ Deno.test("running statistics are federated, and listed", async () => {
 Deno.test("a batch norm that the exporter folded away is reported, and the rest trains", async () => {
   const model = await fixture("resnet.dynamo-dynamic");
   assert.deepEqual(model.statistics, []);
+  assert.equal(model.warnings.length, 1);
   assert.match(model.warnings.join(), /folded batch norm.*optimize=False/);
   const { batches } = reference("resnet");
   const { weights } = await fitOnce(model, batches, { lr: 0.1 });

@@ -149,6 +149,7 @@ export const CASES = [
   ["GatherElements", [2, 3], ["best"], { axis: 2 }, {
     before: [node("Identity", ["a"], "b"), node("ArgMax", ["x"], "best", { axis: 2 })],
   }],
+  ["TopK", [2, 4], [ints([2])], {}, { outputs: ["y", "places"] }],
   ["GatherND", [3, 2], [ints([[0], [2], [0]])], {}, {
     before: [node("Transpose", ["a"], "b", { perm: [1, 0, 2] })],
     after: [node("Transpose", ["z"], "y", { perm: [1, 0, 2] })],

@@ -1,7 +1,8 @@
 /** Turns what dynamo's calls say about training, and their nodes do not, into hints on the nodes. */
+import { InputError } from "../../core/errors.ts";
 import type { Attribute, Graph, Node } from "../../formats/onnx/model.ts";
 import { describe, HINTS, producersOf } from "../graph.ts";
-import { type Call, callOf, type Records } from "./records.ts";
+import { absorbedBatchNorm, type Call, callOf, type Records } from "./records.ts";
 
 const DETACH = /^detach(_copy)?(_\d+)?$/;
 
@@ -62,7 +63,7 @@ function hidesDetach(
   const detached = [...named].filter((id) => /^detach(_\d+)?$/.test(id));
   const skipped = detached.some((id) => !present.has(id) && Number(id.slice(7)) >= detached.length);
   const stemOf = (id = "") => id.match(/^(linear|matmul|conv\dd)(_\d+)?$/)?.[1];
-  return skipped || nodes.some((node) => {
+  return skipped || nodes.filter((node) => !absorbedBatchNorm(node)).some((node) => {
     const read = node.inputs.flatMap((name) => producers.get(name) ?? []).map((n) => callOf(n)?.id);
     return callOf(node)?.tensors.some((id) =>
       stemOf(id) && !present.has(id) && !initializers.has(id) &&
@@ -84,6 +85,12 @@ export function withCallHints(records: Records, graph: Graph): { graph: Graph; n
   const nodes = graph.nodes.map((node) => {
     const call = callOf(node);
     if (!call) return node;
+    if (/embedding_renorm/.test(call.target)) {
+      throw new InputError(
+        "an embedding has max_norm, which changes its weights as the model runs. Export it " +
+          "without, and normalise its output instead",
+      );
+    }
     const siblings = byCall.get(call.id)!;
     const hints = argumentHints(node, call);
     if (/aten\.detach/.test(call.target)) hints[HINTS.detachedInputs] = [0];

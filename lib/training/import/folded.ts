@@ -1,5 +1,6 @@
 /** Notes on what an exporter has computed in advance, so that it cannot train as it would have. */
 import { listNames } from "../../core/suggest.ts";
+import { elementCount, type Tensor } from "../../core/tensor.ts";
 import type { Graph, Node } from "../../formats/onnx/model.ts";
 import { consumersOf, RECURRENT_OPS } from "../graph.ts";
 import type { Unmerged } from "./dynamo.ts";
@@ -12,13 +13,28 @@ const REMEDY = "export with optimize=False (or, with dynamo=False, do_constant_f
 const MOVES =
   /^(val|t|numpy_t|transpose|permute|_?(unsafe_)?view|reshape|(un)?squeeze|(un)?flatten|expand|repeat|slice|select|split|split_with_sizes|chunk|getitem|cat|clone|alias|_to_copy|type_as)(_\d+|_split_\d+)*$/;
 
+/** Whether a tensor repeats itself along an axis other than one of the batch's length. */
+function holdsCopies({ shape, data }: Tensor, batchSize: number | string | undefined): boolean {
+  // A uniform tensor does so along every axis, which tells nothing.
+  if (data.every((value) => value === data[0])) return false;
+  const repeated = shape.filter((length, axis) => {
+    const stride = elementCount(shape.slice(axis + 1));
+    return length > 1 &&
+      data.every((value, i) => Math.floor(i / stride) % length === 0 || value === data[i - stride]);
+  });
+  return repeated.some((length) => length !== batchSize) || repeated.length > 1;
+}
+
 /** Parameters whose trained form is the result of arithmetic, or one of several copies. */
 function computedParameters(records: Records, unmerged: Unmerged, trained: string[]): string[] {
-  const consumers = consumersOf(unmerged.graph.nodes);
+  const { nodes, inputs, initializers } = unmerged.graph;
+  const consumers = consumersOf(nodes);
   return trained.flatMap((name) => {
     const [steps, sources = []] = [records.foldedFrom(name), unmerged.sources.get(name)];
     const readers = consumers.get(name) ?? [];
     if (!steps || readers.some(absorbedBatchNorm)) return [];
+    const spread = [name, ...steps].some((id) => /^(expand|repeat)/.test(id));
+    if (spread && holdsCopies(initializers.get(name)!, inputs[0].shape?.[0])) return sources;
     // A call may lay out its own arguments anew, as a linear layer transposes its weight.
     const taken = readers.flatMap((node) => records.membersIn(node)).map(({ target }) => target);
     const moved = sources.some((source) => taken.includes(source)) ||
@@ -47,7 +63,7 @@ function droppedParameters(records: Records, { graph, sources }: Unmerged): stri
   return records.parameters.filter((name) => !held.has(name) && (gap || taken.has(name)));
 }
 
-function hasFoldedBatchNorm({ nodes }: Graph): boolean {
+function hasFoldedBatchNorm(nodes: Node[]): boolean {
   // TorchScript's folding gives the layer a new bias too.
   const isFoldedLayer = ({ op, inputs: [, weight, bias = ""] }: Node) =>
     op === "Conv" && isFolded(weight) && isFolded(bias);
@@ -71,7 +87,7 @@ export function foldingNotes(
   trained: string[],
   known: (parameter: string) => boolean,
 ): string[] {
-  const batchNorm = hasFoldedBatchNorm(unmerged.graph);
+  const batchNorm = hasFoldedBatchNorm(unmerged.graph.nodes);
   const computed = new Set(
     records ? computedParameters(records, unmerged, trained) : computedWeights(unmerged, trained),
   );
@@ -90,4 +106,18 @@ export function foldingNotes(
       "exporter drops a term that is 0 and a factor that is 1. If the model uses them, export " +
       "with optimize=False",
   ].filter((note) => note !== false);
+}
+
+/** A note on buffers that PyTorch updates as the model runs. Covey does that for batch norm only. */
+export function bufferNotes(records: Records, { nodes }: Graph): string[] {
+  const buffersOf = (op: string) =>
+    nodes.filter((node) => node.op === op).flatMap((node) => records.membersIn(node))
+      .filter(({ parameter }) => !parameter).map(({ target }) => target);
+  const followed = new Set(buffersOf("BatchNormalization"));
+  const others = [...new Set([...records.changed, ...buffersOf("InstanceNormalization")])]
+    .filter((name) => !followed.has(name) && !name.endsWith("num_batches_tracked"));
+  return others.length === 0 || hasFoldedBatchNorm(nodes) ? [] : [
+    `the model changes ${listNames(others)} as it runs, and an export leaves that out, ` +
+    "so the first values are kept",
+  ];
 }

@@ -90,7 +90,8 @@ export async function forOneSample(
         const leading = node.op === "GatherND" && slot === 1;
         const axis = place.axis - (leading ? 0 : shape.length - shapeOf(name).length);
         const summed = node.op === "MatMul" && axis === shapeOf(name).length - 2 + (1 - slot);
-        const copied = shapeOf(name)[axis] === shape[place.axis] && !summed;
+        const coordinate = leading && axis === shapeOf(name).length - 1;
+        const copied = shapeOf(name)[axis] === shape[place.axis] && !summed && !coordinate;
         return copied ? firstCopy(name, { axis, run: place.run }) : name;
       });
       const { axes: _, ...attributes } = node.attributes;

@@ -78,6 +78,8 @@ export class Records {
   readonly members: Map<string, Member>;
   /** The ids of the module's results. */
   readonly results: string[];
+  /** The names of the members that the forward pass changes. */
+  readonly changed: string[];
   readonly #byTarget: Map<string, Member>;
   readonly #folded: Map<string, string | undefined>;
 
@@ -89,6 +91,7 @@ export class Records {
       ).map(([, id, kind, target]) => [id, { target, parameter: kind === "PARAMETER" }]),
     );
     this.results = Array.from(signature.matchAll(/^(\w+): USER_OUTPUT/gm), (match) => match[1]);
+    this.changed = Array.from(signature.matchAll(/_MUTATION target='(.*?)'/g), (match) => match[1]);
     this.#byTarget = new Map(this.members.values().map((member) => [member.target, member]));
     this.#folded = new Map(graph.values?.map((v) => [v.name, v.metadata?.get(FOLDED_FROM)]));
   }

@@ -7,7 +7,7 @@ import { prune, upstream } from "../graph.ts";
 import { operandsOf } from "../autodiff/rules/table.ts";
 import { withCallHints } from "./call_hints.ts";
 import { type Unmerged, unmergeDynamo } from "./dynamo.ts";
-import { foldingNotes } from "./folded.ts";
+import { bufferNotes, foldingNotes } from "./folded.ts";
 import { type Choice, isFrozenBy, vetPatterns } from "./freeze.ts";
 import { adapterGuess, type Guess, guesser } from "./guess.ts";
 import { LayerModes, statisticsOf } from "./layer_modes.ts";
@@ -53,6 +53,8 @@ function restore(model: OnnxModel): Restored {
   }
   const records = new Records(model.graph);
   const { graph, notes } = withCallHints(records, model.graph);
+  // An export with the module's record has said this already.
+  if (!record) notes.push(...bufferNotes(records, graph));
   return { ...unmergeDynamo(records, graph), records, record, notes };
 }
 

@@ -101,6 +101,10 @@ export const INDEXING: Rules = {
     const blank = g.op("ConstantOfShape", [shapeOf(x)]);
     return [g.op("ScatterElements", [blank, indices, dy], { axis: axis(0), reduction: "add" })];
   },
+  TopK: ({ g, node, x, dy, axis, shapeOf }) => {
+    const blank = g.op("ConstantOfShape", [shapeOf(x)]);
+    return [g.op("ScatterElements", [blank, node.outputs[1], dy], { axis: axis(-1) })];
+  },
   GatherND: ({ g, inputs: [x, indices], dy, int, shapeOf, refuse }) => {
     if (int("batch_dims", 0) !== 0) refuse("for the attribute batch_dims");
     const blank = g.op("ConstantOfShape", [shapeOf(x)]);

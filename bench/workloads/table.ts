@@ -7,6 +7,7 @@ import { cluster, clusterCosts } from "./cluster.ts";
 import { flat } from "./flat.ts";
 import { heart } from "./heart.ts";
 import { hello, helloLarge, helloOneThread } from "./hello.ts";
+import { loading } from "./loading.ts";
 import { niidBench } from "./niid_bench.ts";
 import { pfllib } from "./pfllib.ts";
 import { hundredThousand, memoryByClients, million, tenThousand } from "./scale.ts";
@@ -24,6 +25,7 @@ const WORKLOADS = [
   aggregation,
   mlp,
   lenet,
+  loading,
   flat,
   checkpoints,
   cluster,

@@ -44,11 +44,11 @@ export function isIdxFile(name: string): boolean {
   return /(images|labels)[-_.](idx\d|ubyte)/i.test(name) && !/\.(npz|csv|tsv)$/i.test(name);
 }
 
-/** LEAF's files start with one of its keys, and so differ from other JSON in a data folder. */
+/** One of LEAF's keys near the start tells its files from other JSON in a data folder. */
 function isLeafFile(path: string): boolean {
   const source = fileSource(path, Infinity);
   const start = String.fromCharCode(...source.read(0, 400)).replaceAll("\0", "");
-  return /^[^"[]*\{\s*"(users|user_data|num_samples|hierarchies)"\s*:\s*[[{]/.test(start);
+  return /[{,]\s*"(users|user_data|num_samples|hierarchies)"\s*:\s*[[{]/.test(start);
 }
 
 /** The format of a file that holds samples by itself. */

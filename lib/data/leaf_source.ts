@@ -31,18 +31,20 @@ function readUsers(path: string): { users: string[]; x: Items; y: Items } {
     throw new InputError(`${path}: ${problem}. Make the file again with LEAF's preprocess.sh.`);
   };
   const text = readText(path);
-  let data: unknown;
+  let [data, order]: unknown[] = [];
   try {
-    data = JSON.parse(text).user_data;
+    ({ user_data: data, users: order } = JSON.parse(text));
   } catch (error) {
-    refuse(`is not valid JSON: ${messageOf(error)}`);
+    refuse(`is not valid JSON: ${messageOf(error).replace(/\s+/g, " ")}`);
   }
-  const lists = Object.entries(isRecord(data) ? data : refuse('has no "user_data"'))
-    .map(([user, samples]) => {
-      const { x, y } = isRecord(samples) ? samples : { x: null, y: null };
-      if (Array.isArray(x) && Array.isArray(y) && x.length === y.length) return { user, x, y };
-      return refuse(`the user "${user}" lacks the lists "x" and "y" of one length`);
-    });
+  const byUser = isRecord(data) ? data : refuse('has no "user_data"');
+  const listed = Array.isArray(order) ? order.map(String) : [];
+  const lists = Array.from(new Set([...listed, ...Object.keys(byUser)]), (user) => {
+    const samples = byUser[user];
+    const { x, y } = isRecord(samples) ? samples : { x: null, y: null };
+    if (Array.isArray(x) && Array.isArray(y) && x.length === y.length) return { user, x, y };
+    return refuse(`the user "${user}" lacks the lists "x" and "y" of one length`);
+  });
   const users = lists.flatMap(({ user, x }) => x.map(() => user));
   const [x, y] = (["x", "y"] as const).map((key): Items => ({
     items: lists.flatMap((list) => list[key]),

@@ -88,6 +88,15 @@ function sitesOf(train: Entry[], request: Request, { kind }: Scheme): string[] |
     }
   }
   const sites = [...bySite.keys()];
+  const labels = train.find(({ site, inSiteFolder }) =>
+    !inSiteFolder && /^(y|labels?)$/i.test(site)
+  );
+  if (labels && sites.some((site) => /^(x|features)$/i.test(site))) {
+    throw new InputError(
+      `${path}: ${list([labels])} holds the labels of another table. Put features and labels in ` +
+        `one table, as pandas.concat([x, y], axis=1) does.`,
+    );
+  }
   const inFolders = train.every(({ inSiteFolder }) => inSiteFolder);
   if (!inFolders && train.every(({ format }) => format === "leaf")) return undefined;
   if (kind === "files") return train.some((it) => it.names && !it.inSiteFolder) ? undefined : sites;

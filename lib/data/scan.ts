@@ -173,7 +173,7 @@ function classEntries(folder: string, folders: string[], { split }: Context): En
     const { split, rest } = parseSplitName(name);
     return !split || split === "train" || !/^(images?|imgs?|data|set|\d*)$/i.test(rest);
   });
-  if (!names.some((name) => split ? name !== "images" : !parseSplitName(name).split)) return [];
+  if (!names.some((name) => name !== "images" && (split || !parseSplitName(name).split))) return [];
   return [{ format: "images", path: folder, names, split, site: basename(folder) }];
 }
 

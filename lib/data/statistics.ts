@@ -20,7 +20,7 @@ const MOST_STATISTICS = 2 ** 24;
 type Grouping = Pick<Scaling, "run" | "count">;
 
 function groupingOf({ shape: [, ...shape], image }: Features): Grouping {
-  const axes = (image ?? shape).length > 2 || image ? imageAxes(image ?? shape) : undefined;
+  const axes = (image ?? shape).length > 2 ? imageAxes(image ?? shape) : undefined;
   if (!axes) return { run: 1, count: elementCount(shape) };
   return { run: axes.depth > 1 ? 1 : axes.height * axes.width, count: axes.channels };
 }
@@ -33,25 +33,31 @@ interface Moments {
   most: Float64Array;
 }
 
+/** Sums are taken about a value of the group, so that a large mean does not drown the variance. */
+type Totals = Record<"seen" | "origin" | "sums" | "squares" | "least" | "most", Float64Array>;
+
+function addSample(totals: Totals, data: NumberArray, start: number, groups: Uint32Array): void {
+  const { seen, origin, sums, squares, least, most } = totals;
+  for (let i = 0; i < groups.length; i++) {
+    const value = data[start + i], group = groups[i];
+    if (Number.isNaN(value)) continue;
+    if (seen[group]++ === 0) origin[group] = value;
+    const offset = value - origin[group];
+    sums[group] += offset;
+    squares[group] += offset * offset;
+    if (value < least[group]) least[group] = value;
+    if (value > most[group]) most[group] = value;
+  }
+}
+
 export function momentsOf({ x }: Samples, rows: Uint32Array, { run, count }: Grouping): Moments {
-  const data = x.data as NumberArray;
   const width = elementCount(x.shape.slice(1));
-  const [seen, sums, squares] = [0, 1, 2].map(() => new Float64Array(count));
-  const [least, most] = [Infinity, -Infinity].map((it) => new Float64Array(count).fill(it));
-  // Sums are taken about a value of the group, so that a large mean does not drown the variance.
-  const origin = new Float64Array(count);
+  const [seen, origin, sums, squares, least, most] = [0, 0, 0, 0, Infinity, -Infinity]
+    .map((start) => new Float64Array(count).fill(start));
+  const totals = { seen, origin, sums, squares, least, most };
   const groups = new Uint32Array(width).map((_, i) => Math.floor(i / run) % count);
-  for (const row of rows) {
-    for (let i = 0, at = row * width; i < width; i++, at++) {
-      const value = data[at], group = groups[i];
-      if (Number.isNaN(value)) continue;
-      if (seen[group]++ === 0) origin[group] = value;
-      const offset = value - origin[group];
-      sums[group] += offset;
-      squares[group] += offset * offset;
-      if (value < least[group]) least[group] = value;
-      if (value > most[group]) most[group] = value;
-    }
+  for (let i = 0; i < rows.length; i++) {
+    addSample(totals, x.data as NumberArray, rows[i] * width, groups);
   }
   const mean = sums.map((sum, i) => origin[i] + sum / seen[i]);
   const deviation = sums.map((sum, i) =>

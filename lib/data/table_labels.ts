@@ -166,7 +166,8 @@ export async function namesOf(table: Table, column: number): Promise<string[]> {
     text,
     (numeric ? !isNumber(text) : isMissing(text)) ? "" : text.replace(/^(\d+)[.,]00?$/, "$1"),
   ]));
-  return texts.map((text) => plain.get(text)!);
+  for (let row = 0; row < texts.length; row++) texts[row] = plain.get(texts[row])!;
+  return texts;
 }
 
 /** The column that says of each row whether it is for training or for testing, if there is one. */

@@ -1,5 +1,5 @@
 /** Bytes that are read a part at a time, so that a large file is never in memory whole. */
-import { gunzipSync } from "node:zlib";
+import { type createInflateRaw, gunzipSync } from "node:zlib";
 import { InputError, messageOf } from "../core/errors.ts";
 import { readAll, reasonOf, sizeOfInput } from "./files.ts";
 
@@ -72,6 +72,23 @@ export async function* regroup(
     }
   }
   if (filled > 0) yield buffer.subarray(0, filled);
+}
+
+/** Unpacks blocks with a stream of `node:zlib`, no faster than the output is taken. */
+export async function* inflated(
+  blocks: Iterable<Uint8Array>,
+  create: typeof createInflateRaw,
+): AsyncGenerator<Uint8Array, void> {
+  const inflater = create({ chunkSize: BLOCK_BYTES });
+  const feed = async (): Promise<void> => {
+    for (const block of blocks) {
+      if (inflater.destroyed) return;
+      await new Promise((resolve) => inflater.write(block, resolve));
+    }
+    inflater.end();
+  };
+  feed().catch((error) => inflater.destroy(error));
+  yield* inflater;
 }
 
 export function isGzip(start: Uint8Array): boolean {

@@ -9,7 +9,7 @@
  */
 import { constants, crc32, createInflateRaw, inflateRawSync } from "node:zlib";
 import { InputError } from "../core/errors.ts";
-import { BLOCK_BYTES, blocksOf, type ByteSource, memorySource } from "./byte_source.ts";
+import { blocksOf, type ByteSource, inflated, memorySource } from "./byte_source.ts";
 
 const LOCAL_HEADER = 0x04034b50;
 const DIRECTORY_ENTRY = 0x02014b50;
@@ -129,20 +129,6 @@ function readDirectory(source: ByteSource, path: string): Entry[] {
   return entries;
 }
 
-/** Inflates a range of the archive, no faster than the output is taken. */
-async function* inflate(source: ByteSource, start: number, end: number): AsyncIterable<Uint8Array> {
-  const inflater = createInflateRaw({ chunkSize: BLOCK_BYTES });
-  const feed = async (): Promise<void> => {
-    for (const block of blocksOf(source, start, end)) {
-      if (inflater.destroyed) return;
-      await new Promise((resolve) => inflater.write(block, resolve));
-    }
-    inflater.end();
-  };
-  feed().catch((error) => inflater.destroy(error));
-  yield* inflater;
-}
-
 function openMember(source: ByteSource, entry: Entry, path: string): ZipMember {
   const { name, method, size, packedSize, start } = entry;
   const refusal = (problem: string) => damaged(path, `the member "${name}" ${problem}`);
@@ -192,7 +178,8 @@ function openMember(source: ByteSource, entry: Entry, path: string): ZipMember {
     },
     async *stream() {
       checkEntry();
-      const blocks = (method === STORED ? blocksOf : inflate)(source, start, start + packedSize);
+      const packed = blocksOf(source, start, start + packedSize);
+      const blocks = method === STORED ? packed : inflated(packed, createInflateRaw);
       let [length, crc] = [0, 0];
       try {
         for await (const block of blocks) {

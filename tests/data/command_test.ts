@@ -1,9 +1,10 @@
 /** The data settings, from the command line to what a run saves. */
 import assert from "node:assert/strict";
 import { join } from "node:path";
-import { covey, readJson, scratch, writeTree } from "../support/covey.ts";
+import { covey, readJson, ROOT, scratch, writeTree } from "../support/covey.ts";
 import { DIGITS, run } from "../support/jobs.ts";
-import { range } from "./support.ts";
+import { nvflare, NVFLARE_PYTHON, testNeeding } from "../support/needs.ts";
+import { batched, close, file, load, range } from "./support.ts";
 
 /** 62 numbers and a column of two categories make the 64 features of the digits model. */
 function table(count) {
@@ -55,3 +56,27 @@ Deno.test("augmented training changes the model, whatever the number of threads"
   assert.deepEqual(await weights({ threads: 2 }, "crop:1"), inline);
   assert.notDeepEqual(await weights({ inline: true }, null), inline);
 });
+
+testNeeding(
+  nvflare("pandas"),
+  "the manual's code gives raw rows the features of the run",
+  async () => {
+    const [, code] = /```python\n(.*?)```/s.exec(
+      Deno.readTextFileSync(join(ROOT, "docs/tables.md")),
+    );
+    const path = join(ROOT, "tests/fixtures/data/formats/table.csv.gz");
+    for (const [categories, width] of [["onehot:age", 7], ["ordinal", 4]]) {
+      const options = { input: [width], categories, missing: "mean", scale: "standard" };
+      const { train, test, preprocessing } = await load(path, options);
+      const saved = file("preprocessing.json", JSON.stringify(preprocessing));
+      const call =
+        "import sys; print(features(pd.read_csv(sys.argv[1]), sys.argv[2]).ravel().tolist())";
+      const command = new Deno.Command(NVFLARE_PYTHON, {
+        args: ["-c", code + call, path, saved],
+        stderr: "inherit",
+      });
+      const expected = JSON.parse(new TextDecoder().decode((await command.output()).stdout));
+      close([...batched(train), ...batched(test)], expected, 1e-5);
+    }
+  },
+);

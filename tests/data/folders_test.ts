@@ -125,6 +125,11 @@ Deno.test("test_split chooses what the model is tested on", async () => {
   assert.match((await load(join(folder, "train.csv"))).warnings[0], /test\.csv beside it is not/);
 });
 
+Deno.test("features and labels in separate tables are not taken for sites", async () => {
+  const folder = writeTree({ "X_train.csv": "a,b\n1,2", "y_train.csv": "label\n1" });
+  await refuses(() => load(folder), /y_train\.csv holds the labels of another table/);
+});
+
 Deno.test("a pickle is never opened", async () => {
   const folder = writeTree({ "cifar/data_batch_1": "", "cifar/test_batch": "", "d.pkl": "" });
   await refuses(() => load(join(folder, "cifar")), /never opens one\. Download CIFAR's binary/);

@@ -1,11 +1,13 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { gzipSync } from "node:zlib";
-import { parseIdx } from "../../lib/formats/tensors/idx.ts";
+import { memorySource } from "../../lib/formats/byte_source.ts";
+import { readIdx } from "../../lib/formats/tensors/idx.ts";
 import { writeTree } from "../support/covey.ts";
 import { fc } from "../support/fast_check.ts";
 import { load, range, refuses, values } from "./support.ts";
 
+const parseIdx = (bytes, path) => readIdx(memorySource(bytes), path);
 const idx = (shape, body, code = 8) =>
   new Uint8Array([0, 0, code, shape.length, ...shape.flatMap((n) => [0, 0, n >> 8, n]), ...body]);
 const IMAGES = idx([5, 2, 2], range(20));
@@ -24,11 +26,11 @@ Deno.test("every IDX type is read big-endian, gzipped or not", async () => {
   );
   const lists = fc.array(fc.integer({ min: 0, max: 127 }));
   await fc.assert(
-    fc.property(types, lists, fc.boolean(), ([code, type, size], list, zipped) => {
+    fc.asyncProperty(types, lists, fc.boolean(), async ([code, type, size], list, zipped) => {
       const view = new DataView(new ArrayBuffer(size * list.length));
       list.forEach((value, i) => view[`set${type}`](i * size, value));
       const bytes = idx([list.length, 1], new Uint8Array(view.buffer), code);
-      const tensor = parseIdx(zipped ? gzipSync(bytes) : bytes, "f");
+      const tensor = await parseIdx(zipped ? gzipSync(bytes) : bytes, "f");
       assert.deepEqual([tensor.dtype, tensor.shape], [type.toLowerCase(), [list.length, 1]]);
       assert.deepEqual(values(tensor), list);
     }),

@@ -42,6 +42,8 @@ export class RowReader {
   mark?: DecimalMark;
   /** Whether that mark could also separate thousands, as in `1.234`. */
   doubtful = false;
+  /** For each cell, its value if it is up to nine digits and nothing else, and otherwise -1. */
+  wholes = new Int32Array(128);
 
   readonly #separator: number;
   readonly #known = new Map<string, Cell>();
@@ -105,11 +107,29 @@ export class RowReader {
     const size = bytes.length;
     const separator = this.#separator;
     const final = size > 0 && this.#windowStart + size >= this.source.size;
-    let bounds = this.#bounds;
+    let [bounds, wholes] = [this.#bounds, this.wholes];
     let at = this.#at;
     let count = 0;
     let lines = 1;
     for (;; at++) {
+      if (count === bounds.length) {
+        (this.#bounds = new Int32Array(2 * count)).set(bounds);
+        (this.wholes = new Int32Array(count)).set(wholes);
+        [bounds, wholes] = [this.#bounds, this.wholes];
+      }
+      // Tables of pixels or counts have very short cells, which are worth a path of their own.
+      let next = at;
+      let whole = 0;
+      for (let digit; next < size && (digit = bytes[next] - ZERO) >>> 0 < 10; next++) {
+        whole = 10 * whole + digit | 0;
+      }
+      if (next > at && next - at < 10 && next < size && bytes[next] === separator) {
+        wholes[count >> 1] = whole;
+        bounds[count++] = at;
+        bounds[count++] = at = next;
+        continue;
+      }
+      wholes[count >> 1] = -1;
       while (at < size && (bytes[at] === SPACE || (bytes[at] === TAB && separator !== TAB))) at++;
       const start = at;
       let breaks = 0;
@@ -130,10 +150,6 @@ export class RowReader {
       // Text may follow a quoted word, but after a line break that is a quote left open.
       if (breaks > 0 && end > closed) throw this.#brokenQuote();
       lines += breaks;
-      if (count === bounds.length) {
-        (this.#bounds = new Int32Array(2 * count)).set(bounds);
-        bounds = this.#bounds;
-      }
       bounds[count++] = start;
       bounds[count++] = end;
       if (at >= size || bytes[at] !== separator) break;

@@ -31,6 +31,8 @@ export class Survey {
   count = 0;
   /** The cells that a row must have: those up to the last name. */
   readonly #least: number;
+  /** For each position, the plain whole numbers that its profile does not count yet. */
+  readonly #wholes: Uint32Array;
 
   constructor(
     private readonly reader: RowReader,
@@ -41,27 +43,45 @@ export class Survey {
     this.columns = header.map(() => new ColumnSurvey());
     this.mark = separator === ";" ? "," : ".";
     this.#least = header.findLastIndex(Boolean) + 1;
+    this.#wholes = new Uint32Array(header.length);
     const block = new Float64Array(Math.ceil(BLOCK_CELLS / header.length) * header.length);
     let filled = 0;
-    const keep = (): void => {
-      const bytes = this.columns.every(({ profile }) =>
-        profile.bytes && profile.counts.number === this.count
-      );
-      this.numbers.add(block.subarray(0, filled), bytes);
-      filled = 0;
-    };
     for (let line = -1; reader.next(); line = reader.line) {
       if (reader.line !== line + 1) this.jumps.push([this.count, reader.line]);
       if (reader.length !== header.length) this.#checkLength();
       this.#readRow(block, filled, this.count++);
-      if ((filled += header.length) === block.length) keep();
+      if ((filled += header.length) === block.length) {
+        this.#keep(block);
+        filled = 0;
+      }
     }
-    if (filled > 0) keep();
+    if (filled > 0) this.#keep(block.subarray(0, filled));
+  }
+
+  #keep(block: Float64Array): void {
+    let bytes = true;
+    for (const [i, column] of this.columns.entries()) {
+      const { profile, evidence } = column;
+      profile.counts.number += this.#wholes[i];
+      if (this.#wholes[i] > 0) column.hasValues = evidence.hasWhole = true;
+      bytes &&= profile.bytes && profile.counts.number === this.count;
+    }
+    this.#wholes.fill(0);
+    this.numbers.add(block, bytes);
   }
 
   #readRow(block: Float64Array, at: number, row: number): void {
     const { reader, columns } = this;
+    const { wholes, length } = reader;
+    const counts = this.#wholes;
     for (let i = 0; i < columns.length; i++) {
+      const whole = i < length ? wholes[i] : -1;
+      if (whole >= 0) {
+        block[at + i] = whole;
+        counts[i]++;
+        if (whole > 255) columns[i].profile.bytes = false;
+        continue;
+      }
       const column = columns[i];
       const value = block[at + i] = reader.number(i, false);
       if (Number.isNaN(value)) {

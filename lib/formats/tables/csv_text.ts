@@ -2,6 +2,7 @@
 import { InputError } from "../../core/errors.ts";
 import { blocksOf, type ByteSource, fileSource, gunzip, isGzip } from "../byte_source.ts";
 import { memorySource } from "../byte_source.ts";
+import { readInput } from "../files.ts";
 import { decodeText } from "../text.ts";
 
 const MOST_BYTES = 16 * 2 ** 30;
@@ -35,8 +36,10 @@ function isUtf8Text(source: ByteSource): boolean {
 export function openUtf8(path: string, { encoding, encodingHint }: EncodingOptions): ByteSource {
   let source = fileSource(path, MOST_BYTES);
   if (isGzip(source.read(0, 2))) {
-    const packed = fileSource(path, MOST_UNPACKED_BYTES).read(0, source.size);
+    const packed = readInput(path, MOST_UNPACKED_BYTES);
     source = memorySource(gunzip(packed, path, MOST_UNPACKED_BYTES));
+    // This frees it now, and not when the garbage collector comes to it.
+    packed.buffer.transfer(0);
   }
   if (/^(utf-?8)?$/i.test(encoding ?? "") && isUtf8Text(source)) return source;
   if (source.size > MOST_RECODED_BYTES) {

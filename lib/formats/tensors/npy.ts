@@ -153,7 +153,8 @@ export function copyStrided(
   }
 }
 
-function swapBytes(bytes: Uint8Array, itemSize: number): void {
+export function swapBytes(bytes: Uint8Array, itemSize: number): void {
+  if (itemSize === 1) return;
   for (let item = 0; item < bytes.length; item += itemSize) {
     for (let low = item, high = item + itemSize - 1; low < high; low++, high--) {
       const byte = bytes[low];

@@ -1,5 +1,6 @@
 /** Bytes that are read a part at a time, so that a large file is never in memory whole. */
-import { type createInflateRaw, gunzipSync } from "node:zlib";
+import type { Transform } from "node:stream";
+import { gunzipSync } from "node:zlib";
 import { InputError, messageOf } from "../core/errors.ts";
 import { readAll, reasonOf, sizeOfInput } from "./files.ts";
 
@@ -77,7 +78,7 @@ export async function* regroup(
 /** Unpacks blocks with a stream of `node:zlib`, no faster than the output is taken. */
 export async function* inflated(
   blocks: Iterable<Uint8Array>,
-  create: typeof createInflateRaw,
+  create: (options: { chunkSize: number }) => Transform,
 ): AsyncGenerator<Uint8Array, void> {
   const inflater = create({ chunkSize: BLOCK_BYTES });
   const feed = async (): Promise<void> => {

@@ -17,17 +17,13 @@ export class NumberCache {
     return this.#blocks !== undefined;
   }
 
-  /** Each block is written over by the next. The `last` reading frees the memory as it goes. */
-  *read(last = false): Generator<Float64Array, void> {
+  /** The `last` reading frees each block as soon as the next one is asked for. */
+  *read(last = false): Generator<Uint8Array | Float32Array, void> {
     const blocks = this.#blocks!;
     if (last) this.#blocks = undefined;
-    let buffer = new Float64Array();
     for (const block of blocks) {
-      const { length } = block;
-      if (buffer.length < length) buffer = new Float64Array(length);
-      buffer.set(block);
+      yield block;
       if (last) block.buffer.resize(0);
-      yield buffer.subarray(0, length);
     }
   }
 }

@@ -138,11 +138,12 @@ export class TextTable extends Table {
   *#recall(positions: Int32Array, last?: boolean): Generator<NumberBlock, void> {
     const [full, width] = [this.#survey.columns.length, positions.length];
     let row = 0;
-    let buffer: Float64Array | undefined;
-    for (const cells of this.#survey.numbers.read(last)) {
-      const rows = cells.length / full;
+    let [cells, buffer]: (Float64Array | undefined)[] = [];
+    for (const block of this.#survey.numbers.read(last)) {
+      const rows = block.length / full;
+      (cells ??= new Float64Array(block.length)).set(block);
       const data = (buffer ??= new Float64Array(rows * width)).subarray(0, rows * width);
-      pickColumns(cells, full, positions, data);
+      pickColumns(cells.subarray(0, block.length), full, positions, data);
       yield { row, column: 0, width, data };
       row += rows;
     }

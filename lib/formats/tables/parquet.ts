@@ -16,6 +16,8 @@ const MOST_UNPACKED_BYTES = 4 * 2 ** 30;
 const MOST_GROUP_VALUES = 2 ** 27;
 const MOST_ROWS = 2 ** 27;
 const MOST_FLOAT = 3.4e38;
+/** How many numbers of a column are cached together. */
+const RUN_ROWS = 2 ** 15;
 
 /** The index that pandas stores when it is not a plain range. */
 const PANDAS_INDEX = /^__index_level_\d+__$/;
@@ -107,7 +109,9 @@ class ParquetTable extends Table {
           if (Math.abs(numbers[i]) > MOST_FLOAT) this.#caches[column] = undefined;
         }
         if (profile.counts.text > 0) this.#caches[column] = undefined;
-        if (this.#caches[column]) cache.add(numbers, profile.bytes && !profile.firstGap);
+        for (let at = 0; at < numbers.length && this.#caches[column]; at += RUN_ROWS) {
+          cache.add(numbers.subarray(at, at + RUN_ROWS), profile.bytes && !profile.firstGap);
+        }
       }
     }
     return this;
@@ -117,7 +121,8 @@ class ParquetTable extends Table {
   #numbersIn(cells: ArrayLike<unknown>): Float64Array {
     if (this.#buffer.length < cells.length) this.#buffer = new Float64Array(cells.length);
     const numbers = this.#buffer.subarray(0, cells.length);
-    for (let i = 0; i < numbers.length; i++) numbers[i] = numberOf(cells[i]);
+    if (cells instanceof Float32Array || cells instanceof Uint8Array) numbers.set(cells);
+    else for (let i = 0; i < numbers.length; i++) numbers[i] = numberOf(cells[i]);
     return numbers;
   }
 
@@ -206,16 +211,29 @@ class ParquetTable extends Table {
     columns: readonly number[],
     { rounded, last }: BlockOptions = {},
   ): AsyncGenerator<NumberBlock> {
+    const cached: { index: number; row: number; runs: Iterator<ArrayLike<number>, void> }[] = [];
     for (const [index, column] of columns.entries()) {
       const cache = this.#caches[column];
-      const cached = cache?.isFilled && (rounded || this.profile(column).bytes);
-      let row = 0;
-      for await (const run of cached ? cache.read(last) : this.#runs(column)) {
-        const data = run instanceof Float64Array ? run : this.#numbersIn(run.cells);
-        yield { row, column: index, width: 1, data };
-        row += data.length;
+      if (cache?.isFilled && (rounded || this.profile(column).bytes)) {
+        cached.push({ index, row: 0, runs: cache.read(last) });
+        continue;
+      }
+      for await (const { row, cells } of this.#runs(column)) {
+        yield { row, column: index, width: 1, data: this.#numbersIn(cells) };
       }
     }
+    // The columns advance together, so that the caches shrink as fast as whole rows are stored.
+    for (let end = 0; end < this.count + RUN_ROWS; end += RUN_ROWS) {
+      for (const cursor of cached) {
+        while (cursor.row < Math.min(end, this.count)) {
+          const data = this.#numbersIn(cursor.runs.next().value!);
+          yield { row: cursor.row, column: cursor.index, width: 1, data };
+          cursor.row += data.length;
+        }
+      }
+    }
+    // Asking once more frees the last block.
+    for (const { runs } of cached) runs.next();
   }
 }
 

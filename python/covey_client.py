@@ -20,11 +20,9 @@ class ClientData:
 
     count: int
     x: NDArray[Any]
-    """The model's first input, for all samples."""
+    """The model's input, for all samples. Several inputs are flattened and joined."""
     y: NDArray[Any]
     """Class numbers, or targets."""
-    extra: dict[str, NDArray[Any]]
-    """The model's other inputs, by name."""
     classes: list[str] | None = None
     """The name of each class, where a sample has exactly one."""
 

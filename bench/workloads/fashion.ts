@@ -2,8 +2,9 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { elementCount, type Tensor } from "../../lib/core/tensor.ts";
-import { readInput, statOf } from "../../lib/formats/files.ts";
-import { parseIdx } from "../../lib/formats/tensors/idx.ts";
+import { fileSource } from "../../lib/formats/byte_source.ts";
+import { statOf } from "../../lib/formats/files.ts";
+import { readIdx } from "../../lib/formats/tensors/idx.ts";
 import { readOnnx } from "../../lib/formats/onnx/read.ts";
 import { writeWeights } from "../../lib/formats/tensors/weights_file.ts";
 import { type CoveyRun, runCovey, type Simulation } from "../harness/covey.ts";
@@ -31,7 +32,7 @@ export function trainingSamples({ quick }: Options): number {
   return quick ? 400 : 60_000;
 }
 
-export function readIdx(name: string, count: number): Tensor {
+export async function readFashion(name: string, count: number): Promise<Tensor> {
   const path = join(IDX_FOLDER, `${name}-ubyte.gz`);
   if (!statOf(path)) {
     throw new Error(
@@ -39,7 +40,7 @@ export function readIdx(name: string, count: number): Tensor {
         "folder with the four .gz files.",
     );
   }
-  const { dtype, shape: whole, data } = parseIdx(readInput(path), path);
+  const { dtype, shape: whole, data } = await readIdx(fileSource(path, Infinity), path);
   const shape = whole.with(0, count);
   return { dtype, shape, data: data.subarray(0, elementCount(shape)) };
 }
@@ -49,10 +50,10 @@ async function dataFile(options: Options): Promise<string> {
   if (statOf(path)) return path;
   const [train, test] = [trainingSamples(options), options.quick ? 400 : 10_000];
   await writeWeights(path, {
-    x_train: readIdx("train-images-idx3", train),
-    y_train: readIdx("train-labels-idx1", train),
-    x_test: readIdx("t10k-images-idx3", test),
-    y_test: readIdx("t10k-labels-idx1", test),
+    x_train: await readFashion("train-images-idx3", train),
+    y_train: await readFashion("train-labels-idx1", train),
+    x_test: await readFashion("t10k-images-idx3", test),
+    y_test: await readFashion("t10k-labels-idx1", test),
   });
   return path;
 }

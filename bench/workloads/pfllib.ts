@@ -8,7 +8,7 @@ import { writeWeights } from "../../lib/formats/tensors/weights_file.ts";
 import { runCovey } from "../harness/covey.ts";
 import { CACHE } from "../harness/paths.ts";
 import { percent, type Workload } from "../harness/rows.ts";
-import { JOB, readIdx } from "./fashion.ts";
+import { JOB, readFashion } from "./fashion.ts";
 
 /** The best weighted test accuracy of 2,000 rounds, in percent. */
 const PUBLISHED = { fedper: 99.47, ditto: 99.44 };
@@ -70,10 +70,15 @@ function split(labels: number[], random: Random): number[][] {
 
 /** Writes a folder for each site, from the training and the test images together. */
 async function writeSites(folder: string, counts: number[], random: Random): Promise<void> {
-  const both = (kind: string): Uint8Array[] =>
-    ["train", "t10k"].map((part, i) => readIdx(`${part}-${kind}`, counts[i]).data as Uint8Array);
-  const images = new Uint8Array(await new Blob(both("images-idx3") as BlobPart[]).arrayBuffer());
-  const labels = both("labels-idx1").flatMap((part) => [...part]);
+  const both = (kind: string): Promise<Uint8Array[]> =>
+    Array.fromAsync(
+      ["train", "t10k"],
+      async (part, i) => (await readFashion(`${part}-${kind}`, counts[i])).data as Uint8Array,
+    );
+  const images = new Uint8Array(
+    await new Blob(await both("images-idx3") as BlobPart[]).arrayBuffer(),
+  );
+  const labels = (await both("labels-idx1")).flatMap((part) => [...part]);
   for (const [client, all] of split(labels, random).entries()) {
     const cut = Math.floor(TRAINING_SHARE * all.length);
     for (const [name, rows] of Object.entries({ train: all.slice(0, cut), test: all.slice(cut) })) {

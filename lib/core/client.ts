@@ -1,5 +1,5 @@
 import type { Context, PlainData, Task, TaskResult } from "./task.ts";
-import type { Tensor, Weights } from "./tensor.ts";
+import type { Tensor } from "./tensor.ts";
 
 /** The moments in a client's life, under NVFlare's names. */
 export type ClientEvent =
@@ -14,12 +14,10 @@ export type ClientEvent =
 export interface ClientData {
   /** How many there are. It may be 0. */
   count: number;
-  /** The model's first input. */
+  /** The model's input. Several inputs are flattened and joined. */
   x: Tensor;
   /** Class numbers, or targets. */
   y: Tensor;
-  /** The model's other inputs, by name. */
-  extra: Weights;
   /** The name of each class, where a sample has exactly one. */
   classes?: string[];
 }

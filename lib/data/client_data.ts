@@ -1,8 +1,8 @@
 /** One client's samples as whole tensors, for executors other than the ONNX trainer. */
 import type { ClientData } from "../core/client.ts";
 import { RunError } from "../core/errors.ts";
-import { mapWeights, type Tensor, type Weights, zeros } from "../core/tensor.ts";
-import { type Batch, batches } from "./batches.ts";
+import { type Tensor, zeros } from "../core/tensor.ts";
+import { batches } from "./batches.ts";
 import { type FederatedData, samplesOf, testSamplesOf } from "./samples.ts";
 
 export function clientData(data: FederatedData, client: number, split: string): ClientData {
@@ -19,9 +19,10 @@ export function clientData(data: FederatedData, client: number, split: string): 
   const rows = split === "train" ? samplesOf(data, client) : own?.rows ?? new Uint32Array();
   const count = rows.length;
   // A client without samples still gets tensors of the right form.
-  const [batch] = batches(samples, count > 0 ? rows : Uint32Array.of(0), { batchSize: count || 1 });
-  const { x, y, extra = {} }: Batch & { extra?: Weights } = batch;
+  const [{ x, y }] = batches(samples, count > 0 ? rows : Uint32Array.of(0), {
+    batchSize: count || 1,
+  });
   const kept = (it: Tensor): Tensor => count > 0 ? it : zeros(it.dtype, it.shape.with(0, 0));
   const classes = data.classes && [...data.classes];
-  return { count, x: kept(x), y: kept(y), extra: mapWeights(extra, kept), classes };
+  return { count, x: kept(x), y: kept(y), classes };
 }

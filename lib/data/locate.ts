@@ -25,14 +25,16 @@ interface Request {
   log: DataLog;
 }
 
-/** Says so if the one file that was named is a test file, or has one beside it. */
+/** Says so if the file or the folder that was named holds test samples, or has them beside it. */
 function warnOfSplit({ path, log }: Request): void {
   const { split, rest } = parseSplitName(stemOf(path));
   const folder = dirname(path);
   if (split === "train") {
-    const tests = listFolder(folder).files.filter((name) => {
+    const { files, folders } = listFolder(folder);
+    const tests = [...files, ...folders].filter((name) => {
       const other = parseSplitName(stemOf(name));
-      return other.split === "test" && other.rest === rest && formatOf(join(folder, name));
+      return other.split === "test" && other.rest === rest &&
+        (folders.includes(name) || formatOf(join(folder, name)));
     });
     if (tests.length === 0) return;
     log.warn(`${path}: ${listNames(tests)} beside it is not used. To test on it, name ${folder}.`);
@@ -40,7 +42,7 @@ function warnOfSplit({ path, log }: Request): void {
     logChoice(
       log,
       `${path}: is named as ${split} data, but the clients train on it. To test on it, name ` +
-        `the folder that holds it and the training file.`,
+        `the folder that holds it and the training data.`,
     );
   }
 }
@@ -138,6 +140,9 @@ function locateFolder(request: Request, scheme: Scheme): Layout {
     throw new InputError(
       `${path}: holds only ${list(entries.map((it) => it.path))}. Add train.csv or train.npz.`,
     );
+  }
+  if (entries.every(({ split }) => !split) && !parseSplitName(stemOf(path)).rest) {
+    warnOfSplit(request);
   }
   const unused = [...skipped, ...idle.map((entry) => entry.path)].sort();
   if (unused.length > 0) {

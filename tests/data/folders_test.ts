@@ -130,6 +130,12 @@ Deno.test("features and labels in separate tables are not taken for sites", asyn
   await refuses(() => load(folder), /y_train\.csv holds the labels of another table/);
 });
 
+Deno.test("naming one split's folder gets a notice of the other", async () => {
+  const folder = writeTree({ "train/a.csv": table(1, 2), "test/a.csv": table(3, 4) });
+  assert.match((await load(join(folder, "train"))).warnings[0], /test beside it is not used/);
+  assert.match((await load(join(folder, "test"))).infos[0], /named as test data, but the clients/);
+});
+
 Deno.test("a pickle is never opened", async () => {
   const folder = writeTree({ "cifar/data_batch_1": "", "cifar/test_batch": "", "d.pkl": "" });
   await refuses(() => load(join(folder, "cifar")), /never opens one\. Download CIFAR's binary/);

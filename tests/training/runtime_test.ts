@@ -75,7 +75,7 @@ Deno.test("telemetry is switched off, so the runtime stores no device id", async
 });
 
 Deno.test("importing the library and refusing a model load no runtime", async () => {
-  const nodes = [node("MatMul", ["x", "w"], "h"), node("Sinh", ["h"], "y")];
+  const nodes = [node("MatMul", ["x", "w"], "h"), node("Det", ["h"], "y")];
   const path = writeModel({ nodes, tensors: { w: tensor([[1]]) }, shape: ["N", 1] });
   // Either runtime needs more permissions than this.
   const message = await run(
@@ -85,5 +85,5 @@ Deno.test("importing the library and refusing a model load no runtime", async ()
     console.log(JSON.stringify(error.message));`,
     [`--allow-read=${path}`],
   );
-  assert.match(message, /no gradient rule for Sinh/);
+  assert.match(message, /no gradient rule for Det/);
 });

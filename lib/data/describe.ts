@@ -8,7 +8,7 @@ import { parseScheme } from "./partition.ts";
 import { readChunks } from "./readers.ts";
 import type { ReadOptions, Source, StoredSample } from "./source.ts";
 import { openTables } from "./table_files.ts";
-import { LABEL_NAMES, labelColumns, namesIn } from "./table_labels.ts";
+import { expectedLabels, labelColumns, namesIn } from "./table_labels.ts";
 
 const SILENT = { info(): void {}, warn(): void {} };
 /** Columns such as `ids_0` and `ids_1` together are the input `ids`. */
@@ -61,8 +61,7 @@ export async function describeSamples(given: Omit<DataOptions, "model">): Promis
   if (!["csv", "xlsx", "parquet"].includes(first.format)) {
     return [await describeWhole(sources, options, column)];
   }
-  const expect = options.label ? [options.label, ...options.label.split(",")] : LABEL_NAMES.flat();
-  const [{ table }] = await openTables(first, options, expect);
+  const [{ table }] = await openTables(first, options, expectedLabels(options));
   const dropped = namesIn(table, options.drop ?? "").map((name) => table.find(name));
   const taken = [...labelColumns(table, options), ...dropped, column && table.find(column)];
   const features = [...table.columns.keys()].filter((it) => !taken.includes(it));

@@ -9,7 +9,7 @@ import { type Field, logChoice, type ReadOptions } from "./source.ts";
 import { parseSplitName, type Split } from "./splits.ts";
 
 /** In order of rank. `y` is often a coordinate, so it counts only without one of the first three. */
-export const LABEL_NAMES = [["label", "target", "class"], ["y"], ["labels"]];
+const LABEL_NAMES = [["label", "target", "class"], ["y"], ["labels"]];
 const SPLIT_COLUMN = /^(split|set|subset|usage|partition|fold|phase|data_?set)$/i;
 
 const hasNoHeader = (table: Table): boolean => table instanceof TextTable && !table.headerLine;
@@ -67,6 +67,11 @@ export function labelColumns(table: Table, { label, header }: ReadOptions): numb
   if (names.length === 0) table.column(label!);
   if (table instanceof TextTable && header === undefined) checkHeader(table, names[0]);
   return names.map((name) => table.column(name));
+}
+
+/** The names that help to find a table's header. */
+export function expectedLabels({ label }: ReadOptions): string[] {
+  return label ? [label, ...label.split(",")] : LABEL_NAMES.flat();
 }
 
 /** Says what was taken for the header and the label, on the console if that was a guess. */

@@ -18,7 +18,7 @@ import {
 } from "./table_features.ts";
 import { plainFeatures, sortCategories } from "./table_features.ts";
 import { type OpenTable, openTables } from "./table_files.ts";
-import { announceLabel, findSplits, firstMissing, LABEL_NAMES } from "./table_labels.ts";
+import { announceLabel, expectedLabels, findSplits, firstMissing } from "./table_labels.ts";
 import { labelColumns, labelField, matchPeriods, namesIn, namesOf } from "./table_labels.ts";
 
 /** A table, with what each of its columns is for. */
@@ -240,8 +240,8 @@ function divide(chunk: Chunk, part: Part, options: ReadOptions): Chunk[] {
 }
 
 export const read: Reader = async (sources, options, column) => {
-  const { label, model, log } = options;
-  const expect = label ? [label, ...label.split(",")] : LABEL_NAMES.flat();
+  const { model, log } = options;
+  const expect = expectedLabels(options);
   const opened: OpenTable[] = [];
   for (const source of sources) opened.push(...await openTables(source, options, expect));
   const parts = await assignColumns(opened, options, column);

@@ -62,11 +62,16 @@ export function formatOf(path: string): Format | undefined {
   return EXTENSIONS.find(([, pattern]) => pattern.test(name))?.[0];
 }
 
+/** Such a file may be a table, but as often it lists the images of a split. */
+export function isPlainText(name: string): boolean {
+  return /(train|test|val).*\.(txt|dat)$|\.(tra|trn|tes|tst)$/i.test(name);
+}
+
 /** Whether a file may hold samples, in whatever format. Such a file is named if it is not used. */
 export function looksLikeData(name: string): boolean {
   const patterns = [...EXTENSIONS.map(([, pattern]) => pattern), NPY_FILE, PICKLE, UNREAD];
   return patterns.some((pattern) => pattern.test(name)) || isIdxFile(name) ||
-    /(train|test|val).*\.(json|txt|dat|bin)$/i.test(name);
+    isPlainText(name) || /(train|test|val).*\.(json|bin)$/i.test(name);
 }
 
 /** What to do about a file in a format that Covey does not read, if it is one. */

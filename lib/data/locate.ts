@@ -4,7 +4,7 @@ import { InputError } from "../core/errors.ts";
 import { listNames } from "../core/suggest.ts";
 import { statOf } from "../formats/files.ts";
 import { adviceFor, formatOf, FORMATS, IMAGE_FILE, isIdxFile } from "./file_kinds.ts";
-import { listFolder, NPY_FILE, stemOf } from "./file_kinds.ts";
+import { isPlainText, listFolder, NPY_FILE, stemOf } from "./file_kinds.ts";
 import type { Scheme } from "./partition.ts";
 import { type Entry, scan } from "./scan.ts";
 import { type DataLog, logChoice, type Source, validationHint } from "./source.ts";
@@ -70,6 +70,8 @@ function refuseEmpty({ path, missingHint }: Request, skipped: string[]): never {
   const names = [...files, ...below.flatMap((folder) => listFolder(folder).files)];
   const advice = names.some((name) => IMAGE_FILE.test(name))
     ? "Put the images of each class in a subfolder with its name, such as train/cat."
+    : names.some(isPlainText)
+    ? "If these are tables, give them the extension .csv."
     : names.map(adviceFor).filter(Boolean).sort()[0];
   const seen = listNames(skipped.map((it) => relative(path, it)));
   throw new InputError(
@@ -102,7 +104,7 @@ function sitesOf(train: Entry[], request: Request, { kind }: Scheme): string[] |
   const inFolders = train.every(({ inSiteFolder }) => inSiteFolder);
   if (!inFolders && train.every(({ format }) => format === "leaf")) return undefined;
   if (kind === "files") return train.some((it) => it.names && !it.inSiteFolder) ? undefined : sites;
-  if (sites.length === 1) return undefined;
+  if (sites.length === 1) return inFolders && kind === "auto" ? sites : undefined;
   const matched = sites.length === clients.length && clients.every((it) => bySite.has(it));
   if (matched && (kind === "iid" || kind === "auto")) {
     const what = inFolders ? "folder" : "file";

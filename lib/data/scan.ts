@@ -3,7 +3,7 @@ import { basename, join } from "node:path";
 import { InputError } from "../core/errors.ts";
 import { type Format, formatOf, IMAGE_FILE, isIdxFile, looksLikeData } from "./file_kinds.ts";
 import { listFolder, type Listing, NPY_FILE, stemOf } from "./file_kinds.ts";
-import { parseSplitName, type Split } from "./splits.ts";
+import { parseSplitName, parseSplitNames, type Split, type SplitName } from "./splits.ts";
 
 /** A file of samples, or a folder whose files are read together. */
 export interface Entry {
@@ -43,9 +43,14 @@ const DESCRIPTION = /^(meta_?data|labels?|class(es|_\w+)?|sites?|clients?|summar
 
 const isTraining = ({ split }: Entry): boolean => split === undefined || split === "train";
 
-function fileEntry(path: string, format: Format, context: Context): Entry & { last: boolean } {
+function fileEntry(
+  path: string,
+  format: Format,
+  name: SplitName,
+  context: Context,
+): Entry & { last: boolean } {
   const stem = stemOf(path);
-  const { split, rest, last, mixed } = parseSplitName(stem);
+  const { split, rest, last, mixed } = name;
   if (mixed && !context.split) {
     throw new InputError(
       `${path}: its name speaks of two splits. End the name with train or test, or name this ` +
@@ -65,11 +70,12 @@ function fileEntry(path: string, format: Format, context: Context): Entry & { la
 
 /** Those of a folder's files that make up its data set. */
 function chooseFiles(folder: string, files: string[], context: Context): Entry[] {
-  const all = files.flatMap((name) => {
-    const path = join(folder, name);
+  const known = files.map((name) => join(folder, name)).flatMap((path) => {
     const format = formatOf(path);
-    return format ? fileEntry(path, format, context) : [];
+    return format ? { path, format } : [];
   });
+  const names = parseSplitNames(known.map(({ path }) => stemOf(path)));
+  const all = known.map(({ path, format }, i) => fileEntry(path, format, names[i], context));
   // Beside a plain table or an archive, other formats are often copies or documentation.
   const plain = all.filter(({ path }) => /\.(npz|csv|tsv)$/i.test(path));
   const stems = new Set(plain.map(({ path }) => stemOf(path)));
@@ -139,7 +145,8 @@ function holdsData(folder: string, depth = 2): boolean {
 /** Scans subfolders. Those not named for a split are sites, unless there is only one. */
 function scanFolders(parent: string, names: string[], context: Context): Scan[] {
   if (context.depth >= MOST_DEPTH) return [];
-  const parsed = names.map((name) => ({ name, ...parseSplitName(name.normalize()) }));
+  const parsed = parseSplitNames(names.map((name) => name.normalize()))
+    .map((it, i) => ({ ...it, name: names[i] }));
   const candidates = parsed.filter(({ name }) => holdsData(join(parent, name), MOST_DEPTH));
   const isTrainingFolder = ({ split }: { split?: Split }): boolean => !split || split === "train";
   const several = candidates.filter(isTrainingFolder).length > 1;

@@ -54,3 +54,23 @@ export function parseSplitName(name: string): SplitName {
   if (!final) return { rest: name, last: false, mixed: false };
   return { ...final, mixed: !final.last && found.some(({ split }) => split !== final.split) };
 }
+
+const JOINED = /^(.*?)(train(?:ing)?|test(?:ing)?|val(?:id(?:ation)?)?)(.*)$/i;
+
+/**
+ * Parses the names in one folder. A word inside another counts if a second name shows it to be
+ * one: `datatest` is a test file beside `datatraining` or `data`, but `latest` is none.
+ */
+export function parseSplitNames(names: string[]): SplitName[] {
+  const parts = names.map((name) => JOINED.exec(name)?.slice(1) ?? [name]);
+  const byStart = Map.groupBy(parts, ([start]) => start.toLowerCase());
+  const divided = new Set([...byStart.keys()].filter((start) => {
+    const forTraining = byStart.get(start)!.map(([, word = "train"]) => /^train/i.test(word));
+    return forTraining.includes(true) && forTraining.includes(false);
+  }));
+  return names.map((name, i) => {
+    const plain = parseSplitName(name);
+    const joined = !plain.split && divided.has(parts[i][0].toLowerCase());
+    return joined ? parseSplitName(parts[i].filter(Boolean).join("_")) : plain;
+  });
+}

@@ -3,7 +3,7 @@ import { InputError } from "../core/errors.ts";
 import { listNames } from "../core/suggest.ts";
 import { elementCount, type Tensor } from "../core/tensor.ts";
 import { TextTable } from "../formats/tables/csv.ts";
-import { isMissing, isNumber } from "../formats/tables/csv_numbers.ts";
+import { isMissing, isNumber, parseNumber } from "../formats/tables/csv_numbers.ts";
 import type { NumberBlock, Table } from "../formats/tables/table.ts";
 import { type Field, logChoice, type ReadOptions } from "./source.ts";
 import { parseSplitName, type Split } from "./splits.ts";
@@ -175,12 +175,23 @@ export async function namesOf(table: Table, column: number): Promise<string[]> {
   return texts;
 }
 
+/** The splits in a column such as `is_test` or `is_valid`, which holds true and false. */
+async function flaggedSplits(table: Table, column: number): Promise<Split[] | undefined> {
+  const { split, rest } = parseSplitName(table.columns[column]);
+  if (!split || rest.toLowerCase() !== "is") return undefined;
+  const flags = (await table.texts(column)).map((text) => parseNumber(text, "."));
+  if (!flags.every((flag) => flag === 0 || flag === 1)) return undefined;
+  return flags.map((flag) => flag ? split : split === "train" ? "test" : "train");
+}
+
 /** The column that says of each row whether it is for training or for testing, if there is one. */
 export async function findSplits(
   table: Table,
   taken: number[],
 ): Promise<{ column: number; splits: Split[] } | undefined> {
   for (const [column, name] of table.columns.entries()) {
+    const flags = taken.includes(column) ? undefined : await flaggedSplits(table, column);
+    if (flags) return { column, splits: flags };
     const first = table.profile(column).first.text;
     if (taken.includes(column) || !first || !parseSplitName(first.cell).split) continue;
     const texts = await table.texts(column);

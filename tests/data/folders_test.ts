@@ -85,6 +85,9 @@ Deno.test("a test file is never trained on, however it is spelled", async () => 
       "mnistTrain2.tsv mnistTest2.tsv",
       "trainset.csv holdout.csv",
       "adult.data adult.test",
+      "datatraining.csv datatest2.csv",
+      "mnist.csv mnisttest.csv",
+      "trainfiles/a.csv testfiles/a.csv",
       "data.csv test/part.csv",
       "train/a.csv train/a_test.csv",
     ]

@@ -157,6 +157,15 @@ Deno.test("rows that a column marks as test rows are not trained on", async () =
   const data = await load(file("d.csv", text));
   assert.deepEqual([values(data.train.x), values(data.test.x)], [[1, 2, 7, 8], [3, 4]]);
   assert.match(data.warnings[0], /1 row marked validation is not used/);
+  for (
+    const flagged of [
+      "is_test,a,b,label\n0,1,2,0\n1,3,4,1",
+      "isTrain,a,b,label\nTrue,1,2,0\nFalse,3,4,1",
+    ]
+  ) {
+    const { train, test } = await load(file("d.csv", flagged));
+    assert.deepEqual([values(train.x), values(test.x)], [[1, 2], [3, 4]]);
+  }
   await refuses(() => load(file("d.csv", `${text}\n1,tset,1,1`)), /line 6.*"tset" is no split/);
 });
 

@@ -7,12 +7,15 @@ import type { Ending } from "../simulator/run.ts";
 import type { LogMode } from "./log_mode.ts";
 import { modelMetrics, ProgressBar } from "./progress_bar.ts";
 import {
+  fill,
   formatSeconds,
   isInteractive,
   paint,
   plain,
   shortPath,
   type Stream,
+  widthOf,
+  wrap,
   write,
 } from "./terminal.ts";
 
@@ -32,18 +35,32 @@ export class RunConsole {
     if (!json && isInteractive(Deno.stdout)) this.#bar = new ProgressBar();
   }
 
-  print(line: string, stream: Stream = this.#json ? Deno.stderr : Deno.stdout): void {
+  get #stream(): Stream {
+    return this.#json ? Deno.stderr : Deno.stdout;
+  }
+
+  /** Prints text as it stands, such as what a user's code wrote. */
+  #echo(text: string, stream: Stream = this.#stream): void {
     this.#bar?.clear();
-    write(stream, `${line}\n`);
+    write(stream, `${text}\n`);
+  }
+
+  print(line: string, stream: Stream = this.#stream): void {
+    this.#echo(wrap(line, widthOf(stream)), stream);
+  }
+
+  /** Prints a line that is broken only between its parts. */
+  printParts(parts: string[]): void {
+    this.print(fill(parts, "  ", "  ", widthOf(this.#stream)));
   }
 
   readonly onLog = (entry: LogEntry): void => {
     const { site, source, level, message } = entry;
     const { least, full } = this.#mode;
     const warning = LEVELS[level] >= LEVELS.WARNING;
-    if (source === CONSOLE) return this.print(message, warning ? Deno.stderr : undefined);
+    if (source === CONSOLE) return this.#echo(message, warning ? Deno.stderr : undefined);
     if (LEVELS[level] < least) return;
-    if (full) return this.print(plain(formatEntry(entry)));
+    if (full) return this.#echo(plain(formatEntry(entry)));
     const text = plain(site === "server" ? message : `${site}: ${message}`);
     if (!warning) return this.print(text);
     if (++this.#warnings > WARNINGS_PER_ROUND) return;
@@ -65,7 +82,7 @@ export class RunConsole {
     }
     const [width, clock] = [String(numRounds).length, metrics.simulated_seconds];
     const { measured = Object.keys(metrics) } = progress;
-    this.print([
+    this.printParts([
       `Round ${String(round).padStart(width)} ${
         paint("dim", `[${String(roundsDone).padStart(width)}/${numRounds}]`)
       }`,
@@ -75,7 +92,7 @@ export class RunConsole {
         5,
       ),
       ...clock > 0 ? [`at ${formatSeconds(clock)}`] : [],
-    ].join("  "));
+    ]);
   };
 
   #flushWarnings(): void {
@@ -93,7 +110,7 @@ export class RunConsole {
 
   summarize({ record, workspace }: Ending): void {
     if (this.#json) {
-      return this.print(JSON.stringify({ ...record, workspace }, null, 2), Deno.stdout);
+      return this.#echo(JSON.stringify({ ...record, workspace }, null, 2), Deno.stdout);
     }
     const { status, job, rounds, clients, seconds, simulatedSeconds, skippedErrors } = record;
     const verdict = { finished: "Finished", failed: "Failed", interrupted: "Interrupted" }[status];
@@ -111,10 +128,12 @@ export class RunConsole {
       .map(([what, path]) => [what, shortPath(join(workspace, path))]);
     if (skippedErrors > 0) rows.unshift(["skipped", plural(skippedErrors, "client error")]);
     const metrics = modelMetrics(record.metrics).slice(0, 8);
-    if (metrics.length > 0) rows.unshift(["metrics", metrics.join(", ")]);
+    if (metrics.length > 0) rows.unshift(["metrics", ...metrics]);
     const width = Math.max(...rows.map(([what]) => what.length));
-    for (const [what, text] of rows) {
-      this.print(`  ${paint("dim", what.padEnd(width))}  ${plain(text)}`);
+    for (const [what, ...items] of rows) {
+      const parts = items.map((item, i) => plain(item) + (i < items.length - 1 ? "," : ""));
+      parts[0] = `  ${paint("dim", what.padEnd(width))}  ${parts[0]}`;
+      this.print(fill(parts, " ", " ".repeat(width + 4), widthOf(this.#stream)));
     }
   }
 }

@@ -1,6 +1,6 @@
 import { beforeDebuggerPrompt, debuggerHasTerminal } from "../core/debugging.ts";
 import type { Progress } from "../simulator/options.ts";
-import { formatSeconds, formatValue, paint, plain, write } from "./terminal.ts";
+import { fill, formatSeconds, formatValue, paint, plain, widthOf, write } from "./terminal.ts";
 
 const REDRAW_MS = 100;
 const BAR_CELLS = 20;
@@ -55,14 +55,15 @@ export class ProgressBar {
     if (!this.#progress || debuggerHasTerminal()) return;
     const { roundsDone, numRounds, roundOver, clientsDone, clientsAsked, metrics, workflow } =
       this.#progress;
-    const columns = Deno.consoleSize().columns || 80;
-    const text = [
+    const columns = widthOf(Deno.stdout);
+    const parts = [
       numRounds > 0 ? `round ${roundsDone + (roundOver ? 0 : 1)}/${numRounds}` : plain(workflow),
       `${clientsDone}/${clientsAsked} clients`,
       ...modelMetrics(metrics).slice(0, 1),
       ...this.#timeLeft(),
-    ].join("  ");
+    ];
     // Keep the bar within one line, since a line that wraps cannot be redrawn.
+    const [text] = fill(parts, "  ", "", columns - 2).split("\n");
     const cells = Math.max(0, Math.min(BAR_CELLS, columns - text.length - 2));
     const filled = Math.round(cells * fractionOf(this.#progress));
     const bar = paint("green", "█".repeat(filled)) + paint("dim", "░".repeat(cells - filled));

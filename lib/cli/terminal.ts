@@ -59,6 +59,37 @@ export function outputFailure(): string | undefined {
   return failure;
 }
 
+/** How many characters fit in a line. Only a terminal has a limit. */
+export function widthOf(stream: Stream): number {
+  return stream.isTerminal() ? Deno.consoleSize().columns || 80 : Infinity;
+}
+
+/** The length of a text on the screen, where colours take no room. */
+function shownLength(text: string): number {
+  return text.replace(/\p{Cc}\[\d+m/gu, "").length;
+}
+
+/** Joins parts with `gap`, and starts a line with `indent` before a part that would not fit. */
+export function fill(parts: string[], gap: string, indent: string, width: number): string {
+  const lines = parts.slice(0, 1);
+  for (const part of parts.slice(1)) {
+    const longer = lines.at(-1) + gap + part;
+    if (shownLength(longer) <= width || lines.at(-1)!.trim() === "") {
+      lines[lines.length - 1] = longer;
+    } else lines.push(indent + part);
+  }
+  return lines.join("\n");
+}
+
+/** Breaks long lines between words, where a terminal would break them anywhere. */
+export function wrap(text: string, width: number): string {
+  if (width === Infinity) return text;
+  return text.split("\n").map((line) => {
+    const indent = " ".repeat(line.length - line.trimStart().length + 2);
+    return fill(line.split(" "), " ", indent, width);
+  }).join("\n");
+}
+
 export function print(line: string): void {
   write(Deno.stdout, `${line}\n`);
 }
@@ -66,11 +97,13 @@ export function print(line: string): void {
 export function printError(message: string): void {
   // Deno colours the messages of syntax errors.
   const text = plain(message.replace(/\p{Cc}\[[\d;]*m/gu, ""));
-  write(Deno.stderr, `${paint("red", "error:", Deno.stderr)} ${text}\n`);
+  const line = `${paint("red", "error:", Deno.stderr)} ${text}`;
+  write(Deno.stderr, `${wrap(line, widthOf(Deno.stderr))}\n`);
 }
 
 export function printNotice(message: string): void {
-  write(Deno.stderr, `${paint("yellow", "notice:", Deno.stderr)} ${plain(message)}\n`);
+  const line = `${paint("yellow", "notice:", Deno.stderr)} ${plain(message)}`;
+  write(Deno.stderr, `${wrap(line, widthOf(Deno.stderr))}\n`);
 }
 
 /** A path from the working directory, if it lies below it. */

@@ -2,8 +2,9 @@
 import { InputError } from "../core/errors.ts";
 import { CONSOLE, LEVELS, type LogEntry, plural, redirectConsole } from "../core/log.ts";
 import { findJobScript } from "../job/script.ts";
-import { sameRunNotes, sweepTable } from "../report/sweep_summary.ts";
-import { runSweep, type SweepEnding, type SweepHooks } from "../sweep/sweep.ts";
+import { sameRunNotes, targetNote } from "../report/sweep_summary.ts";
+import { sweepTable } from "../report/sweep_tables.ts";
+import { runSweep, type SweepEnding, type SweepHooks, type SweepOptions } from "../sweep/sweep.ts";
 import { parseAxes } from "../sweep/grid.ts";
 import { RunConsole } from "./console.ts";
 import type { RunFlags } from "./flags.ts";
@@ -11,21 +12,36 @@ import { startWatchdog, watchInterrupts } from "./interrupt.ts";
 import { gatherNats, type NatsFlags } from "./nats_flags.ts";
 import { modelMetrics } from "./progress_bar.ts";
 import { STATUS } from "./status.ts";
-import { paint, plain, print, printError, shortPath } from "./terminal.ts";
+import {
+  paint,
+  plain,
+  print,
+  printError,
+  printNotice,
+  shortPath,
+  widthOf,
+  wrap,
+} from "./terminal.ts";
 
-export type SweepFlags = RunFlags & NatsFlags & { workspace: string; seeds: number };
+export type SweepFlags =
+  & RunFlags
+  & NatsFlags
+  & Pick<SweepOptions, "workspace" | "seeds" | "target" | "svg">;
 
 const FAREWELL = "Interrupted. Run the same command again to go on.";
 const QUIET = { least: LEVELS.WARNING, full: false, rounds: false };
 
-function summarize({ summary, files }: SweepEnding): void {
-  const [head, ...rows] = sweepTable(summary);
-  print(["", paint("bold", head), ...rows, ""].join("\n"));
-  const same = sameRunNotes(summary);
-  if (same.length > 0) print(`${same.map((text) => plain(text)).join("\n")}\n`);
+function summarize({ summary, files, notices }: SweepEnding): void {
+  const width = widthOf(Deno.stdout);
+  const { blocks, notes } = sweepTable(summary, width);
+  for (const [head, ...rows] of blocks) print(["", paint("bold", head), ...rows].join("\n"));
+  const remarks = [...notes, targetNote(summary) ?? [], ...sameRunNotes(summary)].flat();
+  if (remarks.length > 0) print(`\n${wrap(plain(remarks.join("\n")), width)}`);
+  print("");
   for (const [what, path] of Object.entries(files)) {
-    print(`  ${paint("dim", what.padEnd(6))}  ${plain(shortPath(path))}`);
+    print(`  ${paint("dim", what.padEnd(8))}  ${plain(shortPath(path))}`);
   }
+  notices.forEach(printNotice);
 }
 
 export async function sweepCommand(job: string, { set, ...flags }: SweepFlags): Promise<number> {
@@ -53,12 +69,12 @@ export async function sweepCommand(job: string, { set, ...flags }: SweepFlags): 
   const hooks: SweepHooks = {
     onBusyThread: (timeout) => startWatchdog({ timeout, interruptMessage: FAREWELL }),
     onRun({ number, total, label, status, result, error }) {
-      display.print([
+      display.printParts([
         paint("dim", `[${`${number}`.padStart(`${total}`.length)}/${total}]`),
         plain(label),
         paint(status === "finished" ? "green" : status === "skipped" ? "dim" : "red", status),
         ...modelMetrics(result?.summary.metrics ?? {}).slice(0, 2),
-      ].join("  "));
+      ]);
       if (status === "failed" && error) printError(error);
     },
   };

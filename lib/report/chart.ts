@@ -11,6 +11,8 @@ export interface Line {
   color: string;
   /** Lengths of dashes and gaps. */
   dash?: number[];
+  /** The panel that it belongs in, if its chart is to be split. */
+  panel?: string;
   x: number[];
   y: number[];
   /** The widest first. */
@@ -37,6 +39,10 @@ export interface LineChart extends Frame {
   wholeX: boolean;
   /** Whether the y axis fits the values, begins at zero, or is logarithmic. */
   yScale: "fit" | "zero" | "log";
+  /** The values that the y axis covers, if not just those of the lines. */
+  yRange?: [number, number];
+  /** The title of the chart of which this is a panel. Its panels share a row and a legend. */
+  panelOf?: string;
   lines: Line[];
 }
 

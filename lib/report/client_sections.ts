@@ -2,6 +2,7 @@
 import type { Details } from "../core/records.ts";
 import { type Attendance, MAX_WORKFLOWS, OUTCOMES, type Turnout } from "./attendance.ts";
 import { type Chart, type GridChart, type Layer, PALETTE } from "./chart.ts";
+import type { Curves } from "./curves.ts";
 import { clip, type Content, markup, note, table } from "./html.ts";
 import { count, extent, formatNumber, quantile, spaced, sum } from "./numbers.ts";
 import type { Section } from "./page.ts";
@@ -156,6 +157,35 @@ export function labelSection({ labels }: Details): Section | undefined {
   const range = least === most ? most : `from ${least} to ${most}, with a median of ${median}`;
   const lead = markup`<p>${count(sum(sizes), "sample")} in all. A client has ${range}.</p>`;
   return { id: "labels", title: "Label distribution", lead, charts: [chart] };
+}
+
+const BINS = 20;
+
+function histogram(name: string, all: number[]): Chart[] {
+  const values = all.filter(Number.isFinite);
+  if (values.length < 2) return [];
+  const [least, most] = extent(values);
+  const bins = least < most ? Math.min(BINS, values.length) : 1;
+  const width = (most - least) / bins;
+  const counts = Array<number>(bins).fill(0);
+  for (const value of values) {
+    counts[Math.min(bins - 1, Math.floor((value - least) / width || 0))]++;
+  }
+  return [{
+    kind: "bars",
+    title: `Clients by their last ${clip(name, 60)}`,
+    caption: bins > 1 ? `A bar covers ${formatNumber(width, 2)} around its label.` : undefined,
+    xLabel: clip(name, 60),
+    columns: counts.map((_, i) => formatNumber(least + (i + 0.5) * width, 3)),
+    layers: [{ label: "clients", color: PALETTE[0], values: counts }],
+  }];
+}
+
+/** A test on clients has its spread on the server: `client_NAME_std` for their metric `NAME`. */
+export function clientTestSection({ server, clients }: Curves): Section {
+  const charts = [...clients].filter(([name]) => server.has(`client_${name}_std`))
+    .flatMap(([name, { lastValues = [] }]) => histogram(name, lastValues));
+  return { id: "client-tests", title: "Tests on clients", charts };
 }
 
 function matrixTable({ title, columns, rows, layers: [{ values }] }: GridChart): Content {

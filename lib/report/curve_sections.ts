@@ -5,12 +5,22 @@ import { clip, type Content, facts, note, table } from "./html.ts";
 import { BYTES, count, estimate, extent, formatNumber, SECONDS } from "./numbers.ts";
 import { type Unit, unitFor } from "./numbers.ts";
 import type { Section } from "./page.ts";
+import { inPanels } from "./panels.ts";
 import type { Run } from "./run.ts";
 
 /** What one line stands for: a run, or the seeds of a sweep's cell. */
 export interface Subject {
   label: string;
   runs: Run[];
+  /** Present if charts are split into panels. */
+  place?: {
+    panel: string;
+    /** The variables whose values make the panels. */
+    panelKeys: string[];
+    /** The name of its line, and the index of the line's style, which are the same in each panel. */
+    label: string;
+    style: number;
+  };
 }
 
 type Select = (curves: Curves) => Curve | undefined;
@@ -68,11 +78,16 @@ function meanOf(curves: Curve[]): Pick<Trace, "rounds" | "times" | "y" | "bands"
 function plotOf(subjects: Subject[], title: string, select: Select): Plot {
   const alone = subjects.length === 1 && subjects[0].runs.length === 1;
   let notFinite = 0;
-  const traces = subjects.flatMap(({ label, runs }, index): Trace[] => {
+  const traces = subjects.flatMap(({ label, runs, place }, index): Trace[] => {
     const curves = runs.flatMap((run) => select(run.curves) ?? []);
     if (curves.length === 0) return [];
     for (const curve of curves) notFinite += curve.notFinite;
-    const trace = { label: clip(label), ...lineStyle(index), ...meanOf(curves) };
+    const trace = {
+      label: clip(place?.label ?? label),
+      ...lineStyle(place?.style ?? index),
+      ...place && { panel: clip(place.panel) },
+      ...meanOf(curves),
+    };
     const bands = alone ? spreadBands(curves[0].points) : [];
     return [bands.length > 0 ? { ...trace, label: "median", bands } : trace];
   });
@@ -99,7 +114,8 @@ function chartOf({ title, caption }: Plot, xLabel: string, lines: Line[]): LineC
   if (!lines.some(({ y }) => y.length > 1 && y.some(Number.isFinite))) return [];
   const [least, most] = extent(lines.flatMap(({ y }) => y));
   const yScale = least > 0 && most > least * LOG_SPAN ? "log" : "fit";
-  return [{ kind: "lines", title, caption, xLabel, wholeX: xLabel === "Round", yScale, lines }];
+  const wholeX = xLabel === "Round";
+  return inPanels({ kind: "lines", title, caption, xLabel, wholeX, yScale, lines });
 }
 
 function byRound(plot: Plot): LineChart[] {
@@ -194,11 +210,11 @@ function costSection(subjects: Subject[]): Section {
   return { id: "costs", title: "Costs", charts };
 }
 
-function caveats(subjects: Subject[], runs: Run[]): Content {
+function caveats(shown: number, total: number, runs: Run[]): Content {
   const many = (side: "server" | "clients"): boolean =>
     new Set(runs.flatMap(({ curves }) => [...curves[side].keys()])).size > MAX_METRICS;
   return [
-    subjects.length > MAX_LINES && `Charts show the first ${MAX_LINES} of ${subjects.length} rows.`,
+    shown < total && `Charts show the first ${shown} of ${total} rows.`,
     (runs.some(({ curves }) => curves.capped) || many("server") || many("clients")) &&
     `Charts show the first ${MAX_METRICS} metrics of the server, and of the clients. ` +
       "metrics.jsonl has them all.",
@@ -211,7 +227,7 @@ function caveats(subjects: Subject[], runs: Run[]): Content {
 export function curveSections(
   all: Subject[],
 ): Record<"metrics" | "time" | "costs", Section> & { privacy?: Section } {
-  const subjects = all.slice(0, MAX_LINES);
+  const subjects = all[0]?.place ? all : all.slice(0, MAX_LINES);
   const runs = subjects.flatMap(({ runs }) => runs);
   const plots = [...metricPlots(subjects, "server"), ...metricPlots(subjects, "clients")];
   return {
@@ -219,7 +235,10 @@ export function curveSections(
       id: "metrics",
       title: "Metrics by round",
       charts: plots.flatMap(byRound),
-      body: [all.length === 1 && runs.length === 1 && spreadTable(runs[0]), caveats(all, runs)],
+      body: [
+        all.length === 1 && runs.length === 1 && spreadTable(runs[0]),
+        caveats(subjects.length, all.length, runs),
+      ],
     },
     time: { id: "time", title: "Metrics by simulated time", charts: plots.flatMap(byTime) },
     privacy: privacySection(subjects, runs),

@@ -1,5 +1,6 @@
 /** `metrics.jsonl` as curves. Memory holds one round's values, and a bounded number of points. */
 import { join } from "node:path";
+import { isFalling } from "../core/metric_names.ts";
 import { WORKSPACE_ENTRIES as ENTRIES } from "../core/records.ts";
 import type { Metric } from "../core/server.ts";
 import { readRecords } from "./lines.ts";
@@ -34,9 +35,20 @@ export interface Point {
   spread?: Spread;
 }
 
+/** A value that a run is to reach. A metric that only clients record counts by their median. */
+export interface Target {
+  metric: string;
+  value: number;
+}
+
 export class Curve {
   /** How many of the recorded values were NaN or infinite. */
   notFinite = 0;
+  /** The first points with the extreme values, even if thinning has dropped them. */
+  lowest?: Point;
+  highest?: Point;
+  /** The clients' values in the last round that had any. Only a run that is read alone has them. */
+  lastValues?: number[];
   #kept: Point[] = [];
   #last?: Point;
   #added = 0;
@@ -46,6 +58,8 @@ export class Curve {
 
   add(point: Point): void {
     this.#last = point;
+    if (point.value < (this.lowest?.value ?? Infinity)) this.lowest = point;
+    if (point.value > (this.highest?.value ?? -Infinity)) this.highest = point;
     if (this.#added++ % this.#stride === 0) this.#kept.push(point);
     if (this.#kept.length <= this.most) return;
     this.#kept = this.#kept.filter((_, i) => i % 2 === 0);
@@ -75,6 +89,9 @@ export interface Curves {
   capped: boolean;
   /** Whether a workflow began its rounds again. Its rounds are then numbered on from the last. */
   renumbered: boolean;
+  target?: Target;
+  /** The rounds, and the bytes both ways, up to the end of the first round that met the target. */
+  reached?: { rounds: number; bytes: number };
 }
 
 /** What was recorded in one round. */
@@ -156,8 +173,14 @@ function* readRounds(workspace: string, curves: Curves): Generator<Round> {
   if (held) yield held;
 }
 
+/** Whether the curve, as far as it has been read, ends at the target or beyond it. */
+function meets({ server, clients }: Curves, { metric, value }: Target): boolean {
+  const seen = (server.get(metric) ?? clients.get(metric))?.last?.value ?? NaN;
+  return isFalling(metric) ? seen <= value : seen >= value;
+}
+
 /** `among` is how many runs are read to be shown together. */
-export function readCurves(workspace: string, among: number): Curves {
+export function readCurves(workspace: string, among: number, target?: Target): Curves {
   const maxPoints = Math.min(MAX_POINTS, Math.ceil(SHARED_POINTS / among));
   const [down, up, length] = COSTS.map(() => new Curve(maxPoints));
   const costs = { down, up, length };
@@ -168,20 +191,28 @@ export function readCurves(workspace: string, among: number): Curves {
     maxPoints,
     capped: false,
     renumbered: false,
+    target,
   };
-  let [round, offset] = [-Infinity, 0];
+  let [round, offset, rounds] = [-Infinity, 0, 0];
   for (const { number, server, clients, ended } of readRounds(workspace, curves)) {
     if (number + offset <= round) [offset, curves.renumbered] = [round + 1 - number, true];
     round = number + offset;
     const [time, bytesDown, bytesUp] = COSTS.map((name) => server.get(name) ?? NaN);
     for (const [name, value] of server) curves.server.get(name)?.add({ round, time, value });
     for (const [name, { values }] of clients) {
-      curves.clients.get(name)?.add({ round, time, ...summarise(values) });
+      const curve = curves.clients.get(name);
+      curve?.add({ round, time, ...summarise(values) });
+      if (curve && among === 1) curve.lastValues = values;
     }
-    if (!ended) continue;
-    down.add({ round, time, value: bytesDown + (down.last?.value ?? 0) });
-    up.add({ round, time, value: bytesUp + (up.last?.value ?? 0) });
-    length.add({ round, time, value: time - (length.last?.time ?? 0) });
+    if (ended) {
+      rounds++;
+      down.add({ round, time, value: bytesDown + (down.last?.value ?? 0) });
+      up.add({ round, time, value: bytesUp + (up.last?.value ?? 0) });
+      length.add({ round, time, value: time - (length.last?.time ?? 0) });
+    }
+    if (target && meets(curves, target)) {
+      curves.reached ??= { rounds, bytes: (down.last?.value ?? 0) + (up.last?.value ?? 0) };
+    }
   }
   return curves;
 }

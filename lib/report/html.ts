@@ -37,6 +37,11 @@ export function note(text: string | false | undefined): Content {
   return text && markup`<p class="note">${text}</p>`;
 }
 
+/** A square of a line's colour. */
+export function swatch(color: string): Html {
+  return markup`<i class="swatch" style="background: ${color}"></i>`;
+}
+
 /** A table whose rows begin with their heading. Columns from `numbersFrom` on hold numbers. */
 export function table(head: string[], rows: Content[][], numbersFrom = Infinity): Html {
   const align = (column: number): Content => column >= numbersFrom && markup` class="number"`;

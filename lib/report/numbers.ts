@@ -44,6 +44,10 @@ export function spaced<T>(items: T[], most: number): T[] {
   return Array.from({ length: most }, (_, i) => items[Math.round(i * step)]);
 }
 
+function withCommas(digits: string): string {
+  return digits.replace(/\B(?=(\d{3})+$)/g, ",");
+}
+
 /** `12,345`, `0.9312`, `1.5e-7`. */
 export function formatNumber(value: number, digits = 4): string {
   if (!Number.isFinite(value)) return "NaN";
@@ -52,17 +56,44 @@ export function formatNumber(value: number, digits = 4): string {
     return value.toExponential(digits - 1).replace(/\.?0*e\+?/, "e");
   }
   if (size < 1000) return `${Number(value.toPrecision(Math.max(digits, size < 100 ? 0 : 3)))}`;
-  return value.toFixed(0).replace(/\B(?=(\d{3})+$)/g, ",");
+  return withCommas(value.toFixed(0));
 }
 
-/** `0.9312 ± 0.0041`: both to the second digit of the deviation, where that is of an ordinary size. */
-export function formatEstimate({ mean, deviation }: Estimate): string {
-  if (deviation === undefined || !Number.isFinite(mean)) return formatNumber(mean);
-  if (!(deviation >= 1e-5 && deviation < 100 && Math.abs(mean) < 1e6)) {
-    return `${formatNumber(mean)} ± ${formatNumber(deviation, 2)}`;
-  }
-  const decimals = 1 - Math.floor(Math.log10(deviation));
-  return `${mean.toFixed(decimals)} ± ${deviation.toFixed(decimals)}`;
+const MOST_DECIMALS = 6;
+
+/** How many decimals show the first `digits` digits of a positive number. */
+function decimalsFor(size: number, digits: number): number {
+  return digits - 1 - Math.floor(Math.log10(size));
+}
+
+/** Enough for two digits of a typical deviation and of the least mean, or else four of the largest. */
+function columnDecimals(estimates: Estimate[]): number {
+  const positive = (values: number[]): Float64Array =>
+    Float64Array.from(values.filter((it) => it > 0 && it < Infinity)).sort();
+  const means = positive(estimates.map(({ mean }) => Math.abs(mean)));
+  const deviations = positive(estimates.map(({ deviation = 0 }) => deviation));
+  if (deviations.length === 0 && means.every(Number.isInteger)) return 0;
+  const usual = deviations.length > 0
+    ? decimalsFor(quantile(deviations, 0.5), 2)
+    : decimalsFor(means.at(-1)!, 4);
+  return Math.max(0, Math.min(usual, MOST_DECIMALS), decimalsFor(means[0] ?? 10, 2));
+}
+
+/** A column of results such as `0.9312 ± 0.0041`, all with the same number of decimals. */
+export function formatEstimates(column: (Estimate | undefined)[]): string[] {
+  const known = column.filter((it) => it !== undefined);
+  const decimals = columnDecimals(known);
+  const isExtreme = decimals > MOST_DECIMALS ||
+    extent(known.map(({ mean }) => Math.abs(mean)))[1] >= 1e15;
+  const format = (value: number, digits: number): string =>
+    isExtreme
+      ? value.toExponential(digits - 1).replace("e+", "e")
+      : value.toFixed(decimals).replace(/\d+/, withCommas);
+  return column.map((it) => {
+    if (!it) return "–";
+    if (!Number.isFinite(it.mean)) return "NaN";
+    return format(it.mean, 3) + (it.deviation === undefined ? "" : ` ± ${format(it.deviation, 2)}`);
+  });
 }
 
 /** `1 client`, `10,000 clients`. */

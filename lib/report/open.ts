@@ -4,6 +4,7 @@ import { z } from "../deps/zod.ts";
 import { InputError } from "../core/errors.ts";
 import { WORKSPACE_ENTRIES as ENTRIES } from "../core/records.ts";
 import { readInput, reasonOf, statOf } from "../formats/files.ts";
+import type { Target } from "./curves.ts";
 import { decoderFor, readLines } from "./lines.ts";
 import { readRun, type Run, type Summary } from "./run.ts";
 
@@ -118,6 +119,6 @@ function readSummary(folder: string): Summary {
 }
 
 /** `among` is as for `readRun`. */
-export function openRun(folder: string, among: number): Run {
-  return readRun(folder, readSummary(folder), among);
+export function openRun(folder: string, among: number, target?: Target): Run {
+  return readRun(folder, readSummary(folder), among, target);
 }

@@ -3,8 +3,9 @@ import * as uPlot from "../deps/uplot.ts";
 import script from "./browser/charts.js" with { type: "text" };
 import style from "./browser/style.css" with { type: "text" };
 import type { Chart, Line } from "./chart.ts";
-import { clip, type Content, Html, markup, note } from "./html.ts";
+import { clip, type Content, Html, markup, note, swatch } from "./html.ts";
 import { spaced, sum } from "./numbers.ts";
+import { legendOf } from "./panels.ts";
 
 /** How every report begins, and how Covey knows one. */
 export const SIGNATURE = `<!DOCTYPE html>\n<html lang="en" data-generator="Covey">`;
@@ -57,9 +58,20 @@ function figure(chart: Chart, share: number): Html {
 ${chart.caption && markup`<figcaption>${chart.caption}</figcaption>`}</figure>\n`;
 }
 
+/** Charts side by side. Panels get one legend, which the page's script leaves out of each. */
+function row(charts: Chart[], share: number): Html {
+  const figures = charts.map((chart) => figure(chart, share));
+  const panels = charts.filter((chart) => chart.kind === "lines").filter((it) => it.panelOf);
+  const keys = legendOf(panels).map(({ label, color }) =>
+    markup`<span>${swatch(color)}${label}</span>`
+  );
+  const legend = keys.length > 0 && markup`<div class="legend">${keys}</div>`;
+  return markup`<div class="figures">${figures}</div>${legend}`;
+}
+
 function section({ id, title, lead, charts = [], body }: Section, share: number): Html {
-  const figures = charts.length > 0 &&
-    markup`<div class="figures">${charts.map((chart) => figure(chart, share))}</div>`;
+  const rows = Map.groupBy(charts, (chart) => chart.kind === "lines" ? chart.panelOf : undefined);
+  const figures = [...rows.values()].map((charts) => row(charts, share));
   return markup`<section id="${id}"><h2>${title}</h2>${lead}${figures}${body}</section>\n`;
 }
 

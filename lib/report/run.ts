@@ -1,6 +1,6 @@
 /** A run as reports see it. */
 import type { RunRecord } from "../core/records.ts";
-import { COSTS, type Curves, readCurves } from "./curves.ts";
+import { COSTS, type Curves, readCurves, type Target } from "./curves.ts";
 
 /** The part of `result.json` that reports use. A run that left none has only what can be counted. */
 export interface Summary
@@ -20,9 +20,13 @@ export interface Run {
 }
 
 /** `among` is how many runs are read to be shown together. The more, the less is kept of each. */
-export function readRun(workspace: string, summary: Summary, among = 1): Run {
+export function readRun(workspace: string, summary: Summary, among = 1, target?: Target): Run {
   const details = among > 1 ? { privacy: summary.details.privacy } : summary.details;
-  return { workspace, summary: { ...summary, details }, curves: readCurves(workspace, among) };
+  return {
+    workspace,
+    summary: { ...summary, details },
+    curves: readCurves(workspace, among, target),
+  };
 }
 
 /** The last value of each of the job's own metrics, the server's first. */

@@ -1,6 +1,12 @@
 /** The report of one run, and the pieces of it that comparisons use too. */
+import { betterEnd } from "../core/metric_names.ts";
 import { readAttendance } from "./attendance.ts";
-import { attendanceSection, crossSiteSection, labelSection } from "./client_sections.ts";
+import {
+  attendanceSection,
+  clientTestSection,
+  crossSiteSection,
+  labelSection,
+} from "./client_sections.ts";
 import { curveSections } from "./curve_sections.ts";
 import { clip, type Content, facts, type Html, markup, note, table } from "./html.ts";
 import { BYTES, count, formatAmount, formatNumber, SECONDS } from "./numbers.ts";
@@ -8,6 +14,7 @@ import { renderPage } from "./page.ts";
 import { finalMetrics, type Run, simulatedSeconds, type Summary } from "./run.ts";
 import { shellCommand } from "./shell.ts";
 
+const EXPERIMENT = ["algorithm", "model", "data", "partition"];
 const MAX_HEADLINES = 24;
 const MAX_SETTINGS = 200;
 /** Characters of an error, or of a command. */
@@ -39,6 +46,25 @@ export function commandBox(words: string[]): Content {
     : markup`<pre class="command">${line}</pre>`;
 }
 
+/** The settings that say what was tried, for a job that has them. */
+function experiment({ settings }: Summary): Content {
+  const named = EXPERIMENT.filter((key) => (settings[key] ?? null) !== null)
+    .map((key) => markup`${key} <b>${formatSetting(settings[key], 60)}</b>`);
+  return named.length > 0 && markup`<p>${named.map((it, i) => [i > 0 && " · ", it])}</p>`;
+}
+
+/** The best value of the first of the server's metrics whose name tells which end is better. */
+function bestValue({ curves }: Run): [label: string, value: string][] {
+  const all = [...curves.server].flatMap(([name, curve]) => {
+    const end = betterEnd(name);
+    const best = end && curve.points.length > 1 && curve[end];
+    return best ? { name, ...best } : [];
+  });
+  // In a run with personal models, the clients' tests are the ones that count.
+  const best = all.find(({ name }) => name.startsWith("client_test_")) ?? all[0];
+  return best ? [[`Best ${best.name}, in round ${best.round}`, formatNumber(best.value)]] : [];
+}
+
 function header(run: Run): Content {
   const { job, status, clients, rounds, seed, seconds, skippedErrors } = run.summary;
   const { down, up } = run.curves.costs;
@@ -53,10 +79,13 @@ function header(run: Run): Content {
   const finals = [...finalMetrics(run)].slice(0, MAX_HEADLINES);
   const trouble = troubleOf(run.summary);
   return [
-    markup`<h1>${clip(job)} ${badge(status)}</h1><p>${about.filter(Boolean).join(" · ")}</p>`,
+    markup`<h1>${clip(job)} ${badge(status)}</h1>`,
+    experiment(run.summary),
+    markup`<p>${about.filter(Boolean).join(" · ")}</p>`,
     trouble && markup`<pre class="error">${clip(trouble, MAX_TEXT)}</pre>`,
     facts([
       ...finals.map(([name, value]): [string, string] => [name, formatNumber(value)]),
+      ...bestValue(run),
       ["Simulated time", time > 0 && formatAmount(time, SECONDS)],
       ["Traffic", bytes > 0 && formatAmount(bytes, BYTES)],
     ]),
@@ -64,7 +93,7 @@ function header(run: Run): Content {
 }
 
 function recipe({ command, settings, aggregate, threads }: Summary): Content {
-  const rows = Object.entries(settings);
+  const rows = Object.entries(settings).filter(([, value]) => value !== null);
   const shown = rows.slice(0, MAX_SETTINGS).map(([key, it]) => [clip(key), formatSetting(it)]);
   const machine = aggregate && threads !== undefined &&
     `Clients ran on ${count(threads, "thread")}, and updates were averaged on ` +
@@ -87,6 +116,7 @@ export function renderRun(run: Run): string {
     sections: [
       metrics,
       time,
+      clientTestSection(run.curves),
       attendanceSection(readAttendance(workspace, summary.clients)),
       labelSection(summary.details),
       crossSiteSection(summary.details),

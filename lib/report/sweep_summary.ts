@@ -1,8 +1,10 @@
-/** A sweep's results as a page, a CSV file and a table for the terminal. */
-import { listNames } from "../core/suggest.ts";
-import { formatResult, overlaidSections, resultColumns, resultTable } from "./comparison.ts";
-import { TRAFFIC, troubleSection } from "./comparison.ts";
+/** A sweep's results, and their page. */
+import { isFalling } from "../core/metric_names.ts";
+import { listNames, suggest } from "../core/suggest.ts";
+import { PALETTE } from "./chart.ts";
+import { overlaidSections, resultTable, troubleSection } from "./comparison.ts";
 import type { Subject } from "./curve_sections.ts";
+import type { Target } from "./curves.ts";
 import { clip, markup, note } from "./html.ts";
 import { count, sum } from "./numbers.ts";
 import { renderPage } from "./page.ts";
@@ -13,6 +15,8 @@ import { sameRuns } from "./same_runs.ts";
 export interface CellSummary extends Subject {
   /** A value for each of the sweep's keys. */
   values: unknown[];
+  /** The same as texts, such as `lr=0.1`. */
+  assignments: string[];
 }
 
 export interface SweepSummary {
@@ -21,24 +25,50 @@ export interface SweepSummary {
   keys: string[];
   seeds: number[];
   cells: CellSummary[];
+  target?: Target;
   /** The runs that failed or were cut short, each with its reason. */
   troubles: [run: string, reason: string][];
   /** The arguments of `covey`. */
   command: string[];
 }
 
-const TERMINAL_COLUMNS = 6;
 const MOST_NOTES = 100;
+const MOST_PANELS = 12;
 
-function spell(value: unknown): string {
-  return typeof value === "string" ? value : JSON.stringify(value);
+/**
+ * Gives a colour to each value of one variable, and a panel to each combination of the others. That
+ * variable is `algorithm`, or else the first. Too many colours or panels leave the cells as they are.
+ */
+export function placedCells({ keys, cells }: SweepSummary): Subject[] {
+  const colored = Math.max(0, keys.indexOf("algorithm"));
+  const labels = [...new Set(cells.map(({ assignments }) => assignments[colored]))];
+  const panels = cells.length / labels.length;
+  if (panels < 2 || panels > MOST_PANELS || labels.length > PALETTE.length) return cells;
+  const panelKeys = keys.toSpliced(colored, 1);
+  return cells.map((cell) => {
+    const label = cell.assignments[colored];
+    const panel = cell.assignments.toSpliced(colored, 1).join(", ");
+    return { ...cell, place: { panel, panelKeys, label, style: labels.indexOf(label) } };
+  });
 }
 
-/** A cell's values, with `undefined` for each that had no effect in any of its runs. */
-function valuesInEffect(keys: string[], { values, runs }: CellSummary): unknown[] {
-  const isUsed = (key: string): boolean =>
-    runs.length === 0 || runs.some(({ summary }) => Object.hasOwn(summary.settings, key));
-  return values.map((value, i) => isUsed(keys[i]) ? value : undefined);
+/** What the columns of a target mean, or why they are empty. */
+export function targetNote({ target, cells }: SweepSummary): string | undefined {
+  if (!target) return undefined;
+  const runs = cells.flatMap(({ runs }) => runs);
+  const onServer = runs.some(({ curves }) => curves.server.has(target.metric));
+  const names = new Set(
+    runs.flatMap(({ curves }) => [...curves.server.keys(), ...curves.clients.keys()]),
+  );
+  if (!names.has(target.metric)) {
+    return `The target is for ${target.metric}, which no run recorded. ` +
+      suggest(target.metric, names);
+  }
+  const subject = onServer ? target.metric : `the median client's ${target.metric}`;
+  const bound = isFalling(target.metric) ? "at most" : "at least";
+  const missed = runs.some(({ curves }) => !curves.reached);
+  return `The target is for ${subject} to be ${bound} ${target.value}.` +
+    (missed ? " A cell has – if any of its runs did not reach that." : "");
 }
 
 /** A sentence for each group of cells that are the same run. */
@@ -48,7 +78,8 @@ export function sameRunNotes({ cells }: Pick<SweepSummary, "cells">): string[] {
   );
 }
 
-export function renderSweep({ job, seeds, cells, troubles, command }: SweepSummary): string {
+export function renderSweep(summary: SweepSummary): string {
+  const [{ job, seeds, troubles, command }, cells] = [summary, placedCells(summary)];
   const [finished, planned] = [
     sum(cells.map(({ runs }) => runs.length)),
     cells.length * seeds.length,
@@ -63,7 +94,8 @@ export function renderSweep({ job, seeds, cells, troubles, command }: SweepSumma
     header: [
       markup`<h1>Sweep of ${clip(job)}</h1><p>${about.join(" · ")}</p>`,
       resultTable(cells, ["Cell", "Runs"], (i) => [`${cells[i].runs.length}/${seeds.length}`]),
-      sameRunNotes({ cells }).slice(0, MOST_NOTES).map((text) => note(text)),
+      note(targetNote(summary)),
+      sameRunNotes(summary).slice(0, MOST_NOTES).map((text) => note(text)),
       note(
         seeds.length > 1 &&
           "Numbers, curves and bands are the mean ± the sample standard deviation over the seeds " +
@@ -76,47 +108,4 @@ export function renderSweep({ job, seeds, cells, troubles, command }: SweepSumma
       { id: "reproduce", title: "Reproduce", body: commandBox(command) },
     ],
   });
-}
-
-/** A spreadsheet would run text that begins like a formula, so that gets a leading `'`. */
-function csvField(value: unknown): string {
-  if (value === undefined) return "";
-  if (typeof value === "number") return `${value}`;
-  const text = spell(value).replace(/^(?=\s*[=+\-@]|[\t\r])/, "'");
-  return /[",;\t\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
-}
-
-export function sweepCsv({ keys, cells }: SweepSummary): string {
-  const columns = resultColumns(cells);
-  const text = [
-    [...keys, "finished_runs", ...columns.flatMap(({ name }) => [`${name}_mean`, `${name}_std`])],
-    ...cells.map((cell, i) => [
-      ...valuesInEffect(keys, cell),
-      cell.runs.length,
-      ...columns.flatMap(({ estimates }) => [estimates[i]?.mean, estimates[i]?.deviation]),
-    ]),
-  ].map((row) => `${row.map(csvField).join(",")}\n`).join("");
-  // Without a byte-order mark, Excel takes anything beyond ASCII for the local code page.
-  return /^\p{ASCII}*$/u.test(text) ? text : `\ufeff${text}`;
-}
-
-/** Lines with aligned columns. Traffic is shown only for a job that has no metric. */
-export function sweepTable({ keys, seeds, cells }: SweepSummary): string[] {
-  const all = resultColumns(cells);
-  const metrics = all.filter(({ name }) => !TRAFFIC.includes(name));
-  const columns = (metrics.length > 0 ? metrics : all).slice(0, TERMINAL_COLUMNS);
-  const rows = [
-    [...keys, "runs", ...columns.map(({ name }) => name)],
-    ...cells.map((cell, i) => [
-      ...valuesInEffect(keys, cell).map((value) => value === undefined ? "(unused)" : spell(value)),
-      `${cell.runs.length}/${seeds.length}`,
-      ...columns.map(({ estimates }) => formatResult(estimates[i])),
-    ]),
-  ].map((row) => row.map((text) => clip(text, 40).replace(/\s/g, " ")));
-  const widths = rows[0].map((_, c) => Math.max(...rows.map((row) => row[c].length)));
-  const lines = rows.map((row) =>
-    row.map((text, c) => text.padEnd(widths[c])).join("  ").trimEnd()
-  );
-  const hidden = metrics.length - TERMINAL_COLUMNS;
-  return hidden > 0 ? [...lines, `The CSV has ${count(hidden, "more metric")}.`] : lines;
 }

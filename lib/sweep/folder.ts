@@ -1,8 +1,8 @@
 /** What a sweep remembers on disk: which run each workspace holds, and which files are its own. */
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { InputError } from "../core/errors.ts";
 import { WORKSPACE_ENTRIES as ENTRIES } from "../core/records.ts";
-import { readInput, statOf, writeAtomic } from "../formats/files.ts";
+import { readInput, removeResult, statOf, writeAtomic } from "../formats/files.ts";
 import { planJob } from "../job/plan.ts";
 import { assertReplaceable, writePage } from "../report/output.ts";
 import { Checkpoints } from "../workspace/checkpoints.ts";
@@ -18,6 +18,10 @@ export type RunOptions = SimulateOptions & { workspace: string; seed: number };
 const STAMP = join(ENTRIES.own, "sweep.txt");
 /** In the sweep's folder: hashes of the CSV files that it wrote last. */
 const CSV_HASHES = join(ENTRIES.own, "csv.txt");
+/** In the sweep's folder: a line `HASH PATH` for each export that it wrote. */
+const EXPORT_HASHES = join(ENTRIES.own, "exports.txt");
+/** The paths of exports, within the sweep's folder. */
+const EXPORT = /^(summary\.(md|tex)|charts\/[\w-]+\.svg)$/;
 const REMEDY = "Move it, or choose another folder with -w.";
 
 function readHashes(path: string): string[] {
@@ -107,5 +111,36 @@ export class SweepFolder {
     writeAtomic(join(this.root, CSV_HASHES), `${sha256(csv)}\n${hashOf(this.files.csv) ?? ""}`);
     writeAtomic(this.files.csv, csv);
     writePage(this.files.report, report);
+  }
+
+  /** The exports that are still as a sweep wrote them, with their hashes. */
+  #ownExports(): Map<string, string> {
+    const listed = readHashes(join(this.root, EXPORT_HASHES)).map((line) => line.split(" "));
+    return new Map(
+      listed.filter(([hash, path]) => EXPORT.test(path) && hash === hashOf(join(this.root, path)))
+        .map(([hash, path]) => [path, hash]),
+    );
+  }
+
+  hasCharts(): boolean {
+    return this.#ownExports().keys().some((path) => path.endsWith(".svg"));
+  }
+
+  /**
+   * Puts these tables and charts in the place of the last ones. A file that a user has edited or
+   * put there stays. Gives the paths that were not written for that reason.
+   */
+  export(files: Map<string, string>): string[] {
+    const [own, at] = [this.#ownExports(), (path: string): string => join(this.root, path)];
+    const isBlocked = (path: string): boolean =>
+      (!own.has(path) && !!statOf(at(path))) || statOf(dirname(at(path)))?.isDirectory === false;
+    const blocked = [...files.keys()].filter(isBlocked);
+    const written = [...files].filter(([path]) => !blocked.includes(path));
+    // The old hashes stay listed, in case the process ends before the files are replaced.
+    const hashes = [...own, ...written.map(([path, text]) => [path, sha256(text)])];
+    writeAtomic(at(EXPORT_HASHES), hashes.map(([path, hash]) => `${hash} ${path}`).join("\n"));
+    for (const [path, text] of written) writeAtomic(at(path), text);
+    for (const path of own.keys()) if (!files.has(path)) removeResult(at(path));
+    return blocked.map(at);
   }
 }

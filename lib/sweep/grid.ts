@@ -11,6 +11,8 @@ export interface Cell {
   set: Record<string, unknown>;
   /** `lr=0.1, algorithm=fedavg`, of the variables that vary. */
   label: string;
+  /** The parts of the label. */
+  assignments: string[];
   /** The same for the same values in any sweep, so that a grid can grow. */
   folder: string;
 }
@@ -98,12 +100,12 @@ export function cellsOf(axes: Axes, seeds: number): Cell[] {
       values.map((value): [string, unknown][] => [...pairs, [key, value]])
     );
   }
-  return combinations.map((pairs) => ({
-    set: Object.fromEntries(pairs),
-    label: pairs.filter((_, i) => axes[i][1].length > 1 || combinations.length === 1)
-      .map(([key, value]) => `${key}=${spell(value)}`).join(", ") || "default",
-    folder: folderFor(pairs),
-  }));
+  return combinations.map((pairs) => {
+    const assignments = pairs.filter((_, i) => axes[i][1].length > 1 || combinations.length === 1)
+      .map(([key, value]) => `${key}=${spell(value)}`);
+    const label = assignments.join(", ") || "default";
+    return { set: Object.fromEntries(pairs), label, assignments, folder: folderFor(pairs) };
+  });
 }
 
 /** The `--set` arguments that give these axes. */

@@ -4,9 +4,10 @@ import { CoveyError, InputError, messageOf } from "../core/errors.ts";
 import { nextTurn } from "../core/guard.ts";
 import { createLog } from "../core/log.ts";
 import type { RunRecord } from "../core/records.ts";
+import type { Target } from "../report/curves.ts";
 import { openRun } from "../report/open.ts";
 import type { Run } from "../report/run.ts";
-import { renderSweep, sweepCsv, type SweepSummary } from "../report/sweep_summary.ts";
+import type { SweepSummary } from "../report/sweep_summary.ts";
 import { commandFor } from "../simulator/command.ts";
 import type { SimulateOptions } from "../simulator/options.ts";
 import { checkJob, type Ending, type RunHooks, runJob } from "../simulator/run.ts";
@@ -21,6 +22,7 @@ import {
 } from "./folder.ts";
 import { lockFolder } from "../workspace/lock.ts";
 import { type Axes, axisArguments, type Cell, cellsOf } from "./grid.ts";
+import { writeResults, type Written } from "./results.ts";
 
 export interface SweepOptions extends Omit<SimulateOptions, "set" | "resume"> {
   job: string;
@@ -29,6 +31,10 @@ export interface SweepOptions extends Omit<SimulateOptions, "set" | "resume"> {
   axes: Axes;
   /** How many seeds, from `seed` on. */
   seeds: number;
+  /** The table then gives the rounds and bytes that each cell took to reach it. */
+  target?: Target;
+  /** Whether to write the charts as SVG files. */
+  svg?: boolean;
 }
 
 /** How one run of a sweep went. */
@@ -43,10 +49,9 @@ export interface SweepHooks extends Pick<RunHooks, "onBusyThread"> {
   onRun(news: Outcome & { number: number; total: number; label: string }): void;
 }
 
-export interface SweepEnding {
+export interface SweepEnding extends Written {
   status: RunRecord["status"];
   summary: SweepSummary;
-  files: SweepFolder["files"];
 }
 
 /** A cell with the options of each of its runs. */
@@ -54,7 +59,8 @@ interface PlannedCell extends Cell {
   runs: RunOptions[];
 }
 
-function planCells({ axes, seeds, seed = 0, workspace, ...shared }: SweepOptions): PlannedCell[] {
+function planCells(options: SweepOptions): PlannedCell[] {
+  const { axes, seeds, seed = 0, workspace, target: _, svg: __, ...shared } = options;
   return cellsOf(axes, seeds).map((cell) => ({
     ...cell,
     runs: Array.from({ length: seeds }, (_, i) => ({
@@ -115,13 +121,13 @@ function start(
   });
 }
 
-async function perform(options: RunOptions, total: number, hooks: SweepHooks): Promise<Outcome> {
+async function perform(options: RunOptions, open: () => Run, hooks: SweepHooks): Promise<Outcome> {
   try {
     // Taken again here, since the job may have been edited while earlier runs went on.
     const identity = await identify(options);
     const progress = progressOf(options.workspace, identity);
     if (progress === "finished") {
-      return { status: "skipped", result: openRun(options.workspace, total) };
+      return { status: "skipped", result: open() };
     }
     const resume = progress === "begun";
     const { record: { status }, error } = await start({ ...options, resume }, identity, hooks)
@@ -130,7 +136,7 @@ async function perform(options: RunOptions, total: number, hooks: SweepHooks): P
         if (resume && error instanceof InputError) return start(options, identity, hooks);
         throw error;
       });
-    if (status === "finished") return { status, result: openRun(options.workspace, total) };
+    if (status === "finished") return { status, result: open() };
     return { status, error: status === "failed" ? messageOf(error) : "The run was interrupted." };
   } catch (error) {
     if (options.signal?.aborted) return { status: "interrupted", error: "The run had not begun." };
@@ -139,8 +145,10 @@ async function perform(options: RunOptions, total: number, hooks: SweepHooks): P
   }
 }
 
-function commandOf({ axes, seeds, ...options }: SweepOptions): string[] {
+function commandOf({ axes, seeds, target, svg, ...options }: SweepOptions): string[] {
   const [, job, ...flags] = commandFor(options)!;
+  if (target) flags.push("--target", `${target.metric}=${target.value}`);
+  if (svg) flags.push("--svg");
   return ["sweep", job, ...axisArguments(axes), "--seeds", `${seeds}`, ...flags];
 }
 
@@ -159,11 +167,13 @@ export async function runSweep(options: SweepOptions, hooks: SweepHooks): Promis
     job: options.job,
     keys,
     seeds: cells[0].runs.map(({ seed }) => seed),
-    cells: cells.map(({ label, set }) => ({
+    cells: cells.map(({ label, assignments, set }) => ({
       label,
+      assignments,
       values: keys.map((key) => set[key]),
       runs: [],
     })),
+    target: options.target,
     troubles: [],
     command: commandOf(options),
   };
@@ -173,19 +183,19 @@ export async function runSweep(options: SweepOptions, hooks: SweepHooks): Promis
   for (const [index, { cell, run }] of queue.entries()) {
     await nextTurn();
     const { runs } = summary.cells[cell];
+    const open = (): Run => openRun(run.workspace, total, options.target);
     if (options.signal?.aborted) {
       // What an earlier sweep finished stays in the summary.
-      if (finished.has(run)) runs.push(openRun(run.workspace, total));
+      if (finished.has(run)) runs.push(open());
       ending = "interrupted";
       continue;
     }
-    const { status, error, result } = await perform(run, total, hooks);
+    const { status, error, result } = await perform(run, open, hooks);
     const label = `${cells[cell].label}, seed ${run.seed}`;
     if (result) runs.push(result);
     if (error !== undefined) summary.troubles.push([label, error]);
     if (status === "failed" || status === "interrupted") ending = status;
     hooks.onRun({ status, error, result, number: index + 1, total, label });
   }
-  folder.write(sweepCsv(summary), renderSweep(summary));
-  return { status: ending, summary, files: folder.files };
+  return { status: ending, summary, ...await writeResults(summary, folder, options.svg) };
 }

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
-import { estimate, formatEstimate, formatNumber, spaced } from "../../lib/report/numbers.ts";
+import { estimate, formatEstimates, formatNumber, spaced } from "../../lib/report/numbers.ts";
 import { fc } from "../support/fast_check.ts";
 import { range, reportOf, view, workspace } from "./support.ts";
 
@@ -17,7 +17,12 @@ Deno.test("a server's metric is a curve by round, and by simulated time if any p
   assert.deepEqual(lineOf(metrics.charts[0]).y, [0.5, 0.7, 0.8]);
   assert.equal(time.charts[0].xLabel, "Simulated time (min)");
   assert.deepEqual(lineOf(time.charts[0]).x, [1, 3, 6]);
-  assert.deepEqual(header.facts, { "acc": "0.8", "Simulated time": "6 min", "Traffic": "4.5 kB" });
+  assert.deepEqual(header.facts, {
+    "acc": "0.8",
+    "Best acc, in round 2": "0.8",
+    "Simulated time": "6 min",
+    "Traffic": "4.5 kB",
+  });
   assert.deepEqual(costs.charts.map((chart) => [chart.title, lineOf(chart).y]), [
     ["Sent to clients so far (kB)", [1, 2, 3]],
     ["Received from clients so far (B)", [500, 1000, 1500]],
@@ -123,9 +128,9 @@ Deno.test("the deviation is the sample's, and is 0 for equal values", () => {
   assert.deepEqual(estimate([2, 4, 6]), { mean: 4, deviation: 2 });
   assert.deepEqual(estimate([0.1, 0.1, 0.1]), { mean: 0.1, deviation: 0 });
   assert.deepEqual(estimate([3]), { mean: 3 });
-  assert.equal(formatEstimate({ mean: 0.86759, deviation: 0.0185 }), "0.868 ± 0.018");
-  assert.equal(formatEstimate({ mean: 2886000, deviation: 0 }), "2,886,000 ± 0");
-  assert.equal(formatEstimate(estimate([1, NaN])), "NaN");
+  assert.deepEqual(formatEstimates([{ mean: 0.86759, deviation: 0.0185 }]), ["0.868 ± 0.018"]);
+  assert.deepEqual(formatEstimates([{ mean: 2886000, deviation: 0 }]), ["2,886,000 ± 0"]);
+  assert.deepEqual(formatEstimates([estimate([1, NaN])]), ["NaN"]);
 });
 
 Deno.test("a formatted number reads back to four digits", async () => {
@@ -155,4 +160,26 @@ Deno.test("a spaced sample is in order, has no repeats, and keeps both ends", as
     ),
     { seed: 1 },
   );
+});
+
+Deno.test("the header names the experiment and its best round, and unset settings are hidden", () => {
+  const { header, reproduce } = view(workspace({
+    rounds: [0.5, 0.2, 0.2, 0.4].map((loss) => ({ server: { eta: 1, loss } })),
+    result: { settings: { data: "<b>.csv", algorithm: "ditto", partition: null, lr: 0 } },
+  }));
+  assert.match(header.text, /algorithm ditto · data <b>\.csv4 clients/);
+  assert.equal(header.facts["Best loss, in round 1"], "0.2");
+  assert.deepEqual(reproduce.rows.map(([name]) => name), ["Setting", "data", "algorithm", "lr"]);
+});
+
+Deno.test("tests on clients are shown as a histogram of their last values", () => {
+  const round = (test_accuracy) => ({
+    server: { client_test_accuracy_std: 0.1 },
+    clients: { test_accuracy, train_loss: [1, 2, 3, 4] },
+  });
+  const report = view(workspace({ rounds: [round([0, 0, 0, 0]), round([0.2, 1, 0.9, 0.5])] }));
+  // Four bins from 0.2 to 1.
+  assert.deepEqual(report["client-tests"].charts.map((it) => [it.columns, it.layers[0].values]), [
+    [["0.3", "0.5", "0.7", "0.9"], [1, 1, 0, 2]],
+  ]);
 });

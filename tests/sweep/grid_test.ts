@@ -43,7 +43,12 @@ Deno.test("cells are every combination, named by what varies, in folders that ig
     ["lr=-1, algo=b", "algo=b,lr=-1,n=5"],
   ]);
   assert.deepEqual(cells[2].set, { lr: -1, n: 5, algo: "a" });
-  assert.deepEqual(cellsOf([], 1), [{ set: {}, label: "default", folder: "default" }]);
+  assert.deepEqual(cellsOf([], 1), [{
+    set: {},
+    label: "default",
+    assignments: [],
+    folder: "default",
+  }]);
 });
 
 const text = fc.string({ unit: fc.constantFrom(...`aA1./\\:,="[]{} é\n-`), maxLength: 4 });

@@ -1,9 +1,9 @@
 /** The server's tests of the global model: when they are due, and what follows from them. */
 import { RunError } from "../../core/errors.ts";
+import { isFalling } from "../../core/metric_names.ts";
 import type { Engine, ServerEvent } from "../../core/server.ts";
 import { listNames } from "../../core/suggest.ts";
 import { cloneWeights, type Weights } from "../../core/tensor.ts";
-import { isFalling } from "../widgets/model_selector.ts";
 import { isDue } from "../workflows/model.ts";
 
 export interface TestSettings {

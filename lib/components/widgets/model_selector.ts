@@ -1,3 +1,4 @@
+import { isFalling } from "../../core/metric_names.ts";
 import { weightOf } from "../../aggregation/rules/weighted_average.ts";
 import type {
   PrepareContext,
@@ -21,14 +22,6 @@ interface Args {
 export interface Selection extends Pick<Args, "metric" | "metaKey" | "lowerIsBetter"> {
   round: number;
   value: number;
-}
-
-/** Names of metrics that fall as a model improves, unless they say that they are negated. */
-const FALLING = /loss|err|(?<![a-z\d])(b?ce|[cw]er|mae|r?mse|nll|ppl|perplexity)(?![a-z\d])/i;
-const NEGATED = /(?<![a-z\d])neg(?![a-z\d])/i;
-
-export function isFalling(metric: string): boolean {
-  return FALLING.test(metric) && !NEGATED.test(metric);
 }
 
 /**

@@ -85,10 +85,13 @@ function named(names, zoom) {
  * Maps values to the y axis and back. uPlot finds no ticks for very large or small ones.
  * @param {LineChart} chart @returns {[(value: number) => number, (y: number) => number]}
  */
-function transform({ yScale, lines }) {
+function transform({ yScale, yRange = [0, 0], lines }) {
   if (yScale === "log") return [Math.log10, (y) => 10 ** y];
   const values = lines.flatMap(({ y, bands }) => [y, ...bands.flatMap((b) => [b.low, b.high])]);
-  const most = values.flat().reduce((most, value) => Math.max(most, Math.abs(value)), 0);
+  const most = [...values, yRange].flat().reduce(
+    (most, value) => Math.max(most, Math.abs(value)),
+    0,
+  );
   const unit = most > 1e-300 ? 10 ** Math.floor(Math.log10(most)) : 1;
   return [(value) => value / unit, (y) => y * unit];
 }
@@ -119,7 +122,8 @@ function lines(chart, zoom) {
     return [line.x, place(y), ...line.bands.flatMap(({ high, low }) => [place(high), place(low)])];
   }));
   /** @type {UPlot.Range.Function} */
-  const range = (_, least, most) => {
+  const range = (_, ...own) => {
+    const [least, most] = chart.yRange?.map(to) ?? own;
     const flat = most - least <= Math.abs(most) * 1e-5;
     const margin = flat ? Math.abs(most) * 0.1 || 1 : (most - least) * 0.06;
     const nearZero = chart.yScale === "fit" && least >= 0 && least < 4 * margin;
@@ -361,7 +365,7 @@ for (const source of document.querySelectorAll("figure > script")) {
   }).observe(host);
 
   const legend = add(host, "div", "legend");
-  for (const key of keysOf(chart)) {
+  for (const key of chart.kind === "lines" && chart.panelOf ? [] : keysOf(chart)) {
     const pen = createPen(20, 10, 2);
     mark(pen, key);
     add(legend, "span", "").append(pen.canvas, key.label);

@@ -114,6 +114,8 @@ export interface PrepareEngine extends PrepareContext {
   readonly components: ReadonlyMap<Part, object>;
   /** Declares a file that the run turns out to depend on. A resume checks that it has not changed. */
   addInput(path: string): void;
+  /** The names of the weights in the checkpoint that `--resume` finds. Otherwise there are none. */
+  resumedTensors(): string[];
   /** A client's executors, or the one that takes `task`. */
   executorsOf(site: string, task?: string): Part[];
   /** The filters of a client's results for `task`. */

@@ -46,7 +46,9 @@ async function limitCalls(built: Map<Part, object>, seconds: number): Promise<vo
   }
 }
 
-function prepareEngine(plan: Plan, built: Map<Part, object>, ctx: PrepareContext): PrepareEngine {
+type RunFacts = PrepareContext & Pick<PrepareEngine, "resumedTensors">;
+
+function prepareEngine(plan: Plan, built: Map<Part, object>, ctx: RunFacts): PrepareEngine {
   /** A part that a built-in has made for itself has its arguments in that built-in's spec. */
   const originOf = (part: Part): string | undefined =>
     part.origin ?? built.keys().find((it) => it.origin && partsIn(it).has(part))?.origin;
@@ -73,7 +75,7 @@ function prepareEngine(plan: Plan, built: Map<Part, object>, ctx: PrepareContext
 /** `limitSeconds` is 0 for no limit on calls. */
 export async function prepareServer(
   job: Plan,
-  ctx: PrepareContext,
+  ctx: RunFacts,
   limitSeconds: number,
 ): Promise<SiteComponents> {
   const plan = job.server;

@@ -9,6 +9,7 @@ import { type Plan, planJob } from "../job/plan.ts";
 import type { Pool, PoolEvents, Setup, WorkerAssignment } from "../pools/pool.ts";
 import { WorkerPool } from "../pools/workers.ts";
 import { checkDebugPorts } from "../python_bridge/debuggers.ts";
+import { Checkpoints } from "../workspace/checkpoints.ts";
 import type { LogWriter } from "../workspace/log_writer.ts";
 import type { SimulateOptions } from "./options.ts";
 import { assignWorkers } from "./worker_assignment.ts";
@@ -154,6 +155,10 @@ export async function stage(options: SimulateOptions, services: RunServices): Pr
   if (runsInThisThread) supervisor.trapEscapes();
   const shared = new Map<string, unknown>();
   const share = (key: string, value: unknown): void => void shared.set(key, value);
+  const resumedTensors = (): string[] => {
+    const [snapshot] = options.resume ? new Checkpoints(workspace).read() : [];
+    return Object.keys(snapshot?.weights ?? {});
+  };
   let preparing = ownServerCode;
   supervisor.watch(
     taskTimeout && Math.max(taskTimeout, LEAST_PREPARING_SECONDS),
@@ -162,7 +167,7 @@ export async function stage(options: SimulateOptions, services: RunServices): Pr
   const [assembly] = await supervisor.during(Promise.all([
     prepareServer(
       plan,
-      { clients: plan.clients, seed, log, share, signal: supervisor.signal },
+      { clients: plan.clients, seed, log, share, signal: supervisor.signal, resumedTensors },
       stopsBusyLoops ? taskTimeout : 0,
     )
       .finally(() => preparing = false),

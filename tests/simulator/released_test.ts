@@ -6,7 +6,7 @@ import { firstReleaseRun } from "../../lib/workspace/first_release.ts";
 import { Checkpoints } from "../../lib/workspace/checkpoints.ts";
 import { differences } from "../../lib/workspace/same_run.ts";
 import { readWeights } from "../../mod.ts";
-import { RUNS, SWEEP } from "../fixtures/released/first/runs.ts";
+import { MODEL_RUNS, modelRun, RUNS, SWEEP } from "../fixtures/released/first/runs.ts";
 import {
   covey,
   finished,
@@ -163,4 +163,33 @@ Deno.test("the first release's flags and configs still work", async () => {
   const { format, status, rounds, clients, seed, files } = JSON.parse(stdout);
   assert.deepEqual([format, status, rounds, clients, seed], [1, "finished", 3, 2, 4], stderr);
   assert.equal((await readWeights(join(workspace, files.model))).numpy_key.data[0], 1 + 3 * 2);
+});
+
+for (const name of MODEL_RUNS) {
+  Deno.test(`the first release's run of ${name} goes on with the tensors it began with`, async () => {
+    const workspace = copyOf("models", name, "workspace");
+    const { weights, warnings } = await run("digits", {
+      ...modelRun(name, 2),
+      workspace,
+      resume: true,
+    });
+    assert.match(
+      warnings.join(),
+      /goes on as it began, though a new run would (also train|freeze)/,
+    );
+    const expected = await readWeights(join(FIRST, "models", name, "continued.npz"));
+    assert.deepEqual(Object.keys(weights).sort(), Object.keys(expected).sort());
+    for (const [key, { data }] of Object.entries(expected)) {
+      assert.ok(data.every((value, i) => Math.abs(value - weights[key].data[i]) < 1e-4), key);
+    }
+  });
+}
+
+Deno.test("a model of the first release starts a run that trains more of its tensors", async () => {
+  const options = modelRun("zeros.dynamo-1", 1);
+  const checkpoint = join(FIRST, "models/zeros.dynamo-1/continued.npz");
+  const set = { ...options.set, algorithm: "fedavg", lr: 1e-30, checkpoint };
+  const { weights, warnings } = await run("digits", { ...options, set });
+  assert.match(warnings.join(), /the checkpoint lacks offset, so the model's values are kept/);
+  assert.deepEqual(weights["head.weight"], (await readWeights(checkpoint))["head.weight"]);
 });

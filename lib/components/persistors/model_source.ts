@@ -81,7 +81,7 @@ export async function openModel(
   ctx: PrepareEngine,
 ): Promise<OpenedModel> {
   const checkpoint = path ? { path, weights: await readCheckpoint(path) } : undefined;
-  const options = { ...rest, checkpoint };
+  const options = { ...rest, checkpoint, resumed: ctx.resumedTensors() };
   const model = typeof source === "string"
     ? await loadModel(source, options)
     : await loadExported(source, options, data, ctx);

@@ -10,6 +10,7 @@ import {
   type Tensor,
   type Weights,
 } from "../../core/tensor.ts";
+import type { Graph } from "../../formats/onnx/model.ts";
 import type { Roles } from "./weights.ts";
 
 export interface Checkpoint {
@@ -23,8 +24,11 @@ export class CheckpointError extends InputError {}
 /**
  * The checkpoint's values for the model's tensors. It must have every federated one, and may have
  * frozen ones and buffers. Its other tensors, such as counters, are left.
+ *
+ * It may also lack those that the exporter left out of the `file` or merged there. The first release
+ * did not find all of these, so its models do not have them.
  */
-export function fitCheckpoint({ path, weights }: Checkpoint, roles: Roles): Weights {
+export function fitCheckpoint({ path, weights }: Checkpoint, roles: Roles, file: Graph): Weights {
   const { graph, trained, statistics, fixed, tied, sources } = roles;
   const refuse = (problem: string, remedy = "Use a checkpoint of this model"): never => {
     throw new CheckpointError(`${path}: ${problem}. ${remedy}.`);
@@ -41,7 +45,7 @@ export function fitCheckpoint({ path, weights }: Checkpoint, roles: Roles): Weig
         );
       }
       if (key === undefined) {
-        if (fixed.includes(name)) return [];
+        if (fixed.includes(name) || !file.initializers.has(name)) return [];
         return refuse(`has no tensor "${name}", only ${listNames(Object.keys(weights))}`);
       }
       const [found, { dtype, shape }] = [weights[key], graph.initializers.get(name)!];

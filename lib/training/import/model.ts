@@ -1,5 +1,6 @@
 /** Loading a user's ONNX file for training, once, on the server. */
 import { InputError } from "../../core/errors.ts";
+import { listNames } from "../../core/suggest.ts";
 import {
   cloneWeights,
   type DType,
@@ -36,6 +37,7 @@ import {
 } from "./inputs.ts";
 import { chooseOutput } from "./output.ts";
 import type { Trial } from "./probe.ts";
+import { rolesOfResumed } from "./resumed.ts";
 import { BASE_OPSET, upgrade } from "./upgrade.ts";
 import { assignRoles, type Roles } from "./weights.ts";
 
@@ -76,6 +78,8 @@ export interface ModelOptions {
   freeze?: string[];
   /** Weights to start from, in place of the file's. */
   checkpoint?: Checkpoint;
+  /** The names of the federated tensors of the run that is being resumed. */
+  resumed?: string[];
 }
 
 /** Lengths to try for free dimensions, until the model runs, and the largest such sample. */
@@ -201,13 +205,20 @@ async function digest(bytes: Uint8Array<ArrayBuffer>): Promise<string> {
 }
 
 async function prepare(file: OnnxModel, name: string, options: ModelOptions): Promise<Model> {
-  const { loss, runtime, freeze = [], checkpoint } = options;
+  const { loss, runtime, freeze = [], checkpoint, resumed = [] } = options;
   const source = vetGraph(file.graph);
   const inputs = vetInputs(source.inputs);
   const { output, notes } = chooseOutput(source);
-  const roles = assignRoles({ ...file, graph: source }, output.name, freeze);
+  const roles = rolesOfResumed(
+    resumed,
+    (patterns) => assignRoles({ ...file, graph: source }, output.name, [...freeze, ...patterns]),
+  );
   const { statistics, tied, graph: { initializers } } = roles;
-  const stored = checkpoint ? fitCheckpoint(checkpoint, roles) : {};
+  const stored = checkpoint ? fitCheckpoint(checkpoint, roles, source) : {};
+  const lacking = checkpoint ? roles.trained.filter((name) => !Object.hasOwn(stored, name)) : [];
+  if (lacking.length > 0) {
+    notes.push(`the checkpoint lacks ${listNames(lacking, 4)}, so the model's values are kept`);
+  }
   for (const name in stored) initializers.set(name, stored[name]);
   const weights = weightsOf(roles);
   const upgraded = upgrade(forwardGraph(roles.graph, output.name, weights), file.opsets.get("")!);

@@ -27,6 +27,8 @@ export interface Roles extends Federated {
   graph: Graph;
   /** What the file alone gives, without the setting `freeze`. */
   unfrozen: Federated;
+  /** The tensors that the setting `freeze` can switch on and off. */
+  freezable: string[];
   /** The module's other tensors: frozen parameters and buffers. */
   fixed: string[];
   /** Further names of initializers, each with the name in the graph. */
@@ -135,7 +137,8 @@ export function assignRoles(model: OnnxModel, output: string, freeze: string[]):
   const trained = chooseTrained(judged, namesOf, { listed, record, freeze });
   const modes = new LayerModes(graph, record, records?.isForTraining(model.graph) ?? false);
   const statistics = modes.chooseStatistics(kept, freeze);
-  vetPatterns(freeze, [...trained.choosable, ...running].flatMap(namesOf));
+  const freezable = [...trained.choosable, ...running];
+  vetPatterns(freeze, freezable.flatMap(namesOf));
   if (trained.chosen.length === 0 && trained.byFile.length > 0) {
     throw new InputError("freeze leaves none of its weights to train");
   }
@@ -145,12 +148,13 @@ export function assignRoles(model: OnnxModel, output: string, freeze: string[]):
   const folding = foldingNotes(records, { ...restored, graph }, trained.chosen, needsNoNote);
   const federated = new Set([...trained.chosen, ...statistics.chosen]);
   const recorded = record ? [...record.parameters, ...record.frozen, ...record.buffers] : [];
-  const ofModule = new Set([...trained.choosable, ...running, ...recorded]);
+  const ofModule = new Set([...freezable, ...recorded]);
   return {
     graph: modes.apply(statistics.chosen),
     trained: trained.chosen,
     statistics: statistics.chosen,
     unfrozen: { trained: trained.byFile, statistics: statistics.byFile },
+    freezable,
     fixed: [...graph.initializers.keys()]
       .filter((name) => (ofModule.has(name) || records?.isMember(name)) && !federated.has(name)),
     tied,

@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
 import { FORK_SERVER_SOURCES } from "../../lib/python_bridge/fork_server.ts";
+import { EXPORT_SOURCES } from "../../lib/python_bridge/export_sources.ts";
 import { HOST_SOURCES } from "../../lib/python_bridge/host_sources.ts";
 import { SOURCES } from "../../lib/python_bridge/sources.ts";
 import { encodeMessage, readMessage } from "../../lib/python_bridge/wire.ts";
@@ -93,7 +94,7 @@ Deno.test("every file of the Python package is shipped under its own name", () =
         : [];
     });
   assert.deepEqual(
-    { ...SOURCES, ...HOST_SOURCES, ...FORK_SERVER_SOURCES },
+    { ...SOURCES, ...HOST_SOURCES, ...FORK_SERVER_SOURCES, ...EXPORT_SOURCES },
     Object.fromEntries(files("")),
   );
 });

@@ -62,12 +62,12 @@ export function resultColumns(subjects: Subject[]): Column[] {
 }
 
 /** The best of some means. There is none unless their name tells, and some other mean is worse. */
-function bestOf(name: string, estimates: Column["estimates"]): number | undefined {
+function bestOf(name: string, means: number[]): number | undefined {
   const isCost = TO_TARGET.includes(name);
   const end = isCost ? "lowest" : betterEnd(name);
-  const [least, most] = extent(estimates.map((it) => it?.mean ?? NaN));
+  const [least, most] = extent(means);
   // A cell that never reached the target is worse than any that did.
-  const differs = least < most || (isCost && estimates.includes(undefined));
+  const differs = least < most || (isCost && means.includes(NaN));
   return end && differs ? end === "lowest" ? least : most : undefined;
 }
 
@@ -79,11 +79,11 @@ export function bestMeaning([first]: Subject[]): string {
 }
 
 export function entriesOf({ name, estimates }: Column, subjects: Subject[]): Entry[] {
+  const texts = formatEstimates(estimates);
+  // Means are compared as they are shown, so that two which read the same are marked alike.
+  const means = texts.map((text) => parseFloat(text.replaceAll(",", "")));
   const panelOf = (i: number): string | undefined => subjects[i].place?.panel;
-  const panels = Map.groupBy(estimates, (_, i) => panelOf(i));
+  const panels = Map.groupBy(means, (_, i) => panelOf(i));
   const best = new Map([...panels].map(([panel, rivals]) => [panel, bestOf(name, rivals)]));
-  return formatEstimates(estimates).map((text, i) => ({
-    text,
-    isBest: !!estimates[i] && estimates[i].mean === best.get(panelOf(i)),
-  }));
+  return texts.map((text, i) => ({ text, isBest: means[i] === best.get(panelOf(i)) }));
 }

@@ -36,7 +36,7 @@ function summaryOf(keys, cells, target, among = 2) {
 
 const GRID = summaryOf(["partition", "algorithm"], [
   [["iid", "a"], [0.5, 0.9]],
-  [["iid", "b"], [0.5, 0.9]],
+  [["iid", "b"], [0.5, 0.899999]],
   [["iid", "c"], [0.6, 0.8]],
   [["skew", "a"], [0.1, 0.4]],
   [["skew", "b"], [0.2, 0.5]],

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { delimiter, dirname, join } from "node:path";
 import { pathToFileURL } from "node:url";
-import { finished, ROOT, writeTree } from "./support/covey.ts";
+import { covey, finished, readJson, ROOT, writeTree } from "./support/covey.ts";
 import { NO_ADAPTER } from "./support/gpu.ts";
 import { clientConfig, run, writeJob } from "./support/jobs.ts";
 import { program, testNeeding } from "./support/needs.ts";
@@ -63,7 +63,64 @@ async function shell(script, cwd) {
 
 const needsShell = program("sh", ["-c", ":"]);
 
-for (const page of PAGES) {
+/** Pages whose commands build on each other, and quote what they print. */
+const WALKS = ["docs/tutorial.md", "docs/from-nvflare.md"];
+
+/** Whether a line begins with the quoted words. Another processor may change decimals a little. */
+function beginsLike(line, quoted) {
+  const [words, wanted] = [line, quoted].map((it) => it.replaceAll(" *", "").trim().split(/ +/));
+  return wanted.every((word, i) =>
+    /^\d+\.\d+$/.test(word) ? Math.abs(word - words[i]) <= 0.015 : word === words[i]
+  );
+}
+
+for (const page of WALKS) {
+  testNeeding(needsShell, `${page} prints what it quotes, from an empty folder`, async () => {
+    const cwd = userFolder();
+    Deno.removeSync(join(cwd, "jobs"));
+    const text = Deno.readTextFileSync(join(ROOT, page));
+    let printed = [];
+    for (const [, language, body] of text.matchAll(/^```(\w+)\n([^]*?)^```$/gm)) {
+      if (language === "sh") printed = (await shell(body, cwd)).split("\n");
+      else if (language === "ts") writeTree({ [/^\/\/ (.*)/.exec(body)[1]]: body }, cwd);
+      else {
+        for (const quoted of body.split("\n").filter((line) => line && line !== "...")) {
+          assert.ok(printed.some((it) => beginsLike(it, quoted)), [quoted, ...printed].join("\n"));
+        }
+      }
+    }
+  });
+}
+
+Deno.test("the table of settings has each variable of digits, as its help has it", async () => {
+  const rows = Deno.readTextFileSync(join(ROOT, "docs/settings.md")).split("\n")
+    .map((line) => line.split("|").slice(2, 5).map((cell) => cell.trim().replaceAll("`", "")))
+    .filter((cells) => cells.length === 3).slice(2);
+  const { stdout } = await covey(["simulate", "digits", "--help"]);
+  const entries = stdout.split("The settings of digits")[1].replaceAll(/\n {8}/g, " ")
+    .matchAll(/^ {2}(\w+)(?: \(default: (.*)\))?\n {6}(.*)/gm);
+  assert.deepEqual(
+    [...entries].map(([, name, value = "", meaning]) => [name, value, meaning]),
+    rows,
+  );
+  const variables = ["server", "client"].flatMap((side) =>
+    Object.entries(readJson(ROOT, `jobs/digits/app/config/config_fed_${side}.json`))
+  ).filter(([name, value]) => name !== "format_version" && !Array.isArray(value));
+  assert.deepEqual(
+    rows.map(([name, value]) => [name, value]).sort(),
+    variables.map(([name, value]) => [name, `${value ?? ""}`]).sort(),
+  );
+});
+
+Deno.test("the help of another job says what each variable sets", async () => {
+  const { code, stdout } = await covey(["check", "hello-numpy-sag", "-h"]);
+  assert.match(stdout, /rounds \(default: 3\)\n +Sets workflows\[0\]\.args\.num_rounds\./);
+  const unknown = await covey(["simulate", "digit", "--help"]);
+  assert.match(unknown.stderr, /settings cannot be listed.*Did you mean "digits"/);
+  assert.deepEqual([code, unknown.code], [0, 0]);
+});
+
+for (const page of PAGES.filter((page) => !WALKS.includes(page))) {
   const scripts = blocks(page, "sh").filter((script) => !ELSEWHERE.test(script));
   if (scripts.length === 0) continue;
   testNeeding(needsShell, `the commands of ${page} succeed`, async () => {
@@ -102,6 +159,22 @@ Deno.test("the example components work together in a job", async () => {
     );
   // At this rate every client overshoots its target by far, up and down in turn.
   assert.deepEqual((await run(job(1000), { inline: true })).values, [1]);
+  const [, , , own] = blocks("docs/components.md", "ts");
+  const components = [["persistor", "FromOne"], ["aggregator", "MostSteps"]]
+    .map(([id, name]) => ({ id, path: `own.${name}` }));
+  const rounds = { path: "covey.Rounds", args: { num_rounds: 2 } };
+  const adding = `export class Trainer {
+    execute({ weights }, { site }) {
+      const steps = site === "site-2" ? 10 : 1;
+      weights.numpy_key.data[0] += steps;
+      return { weights, steps };
+    }
+  }`;
+  const mixed = writeJob(
+    { trainer: adding, own: own.replace('"./mod.ts"', MOD) },
+    { format_version: 2, workflows: [rounds], components },
+  );
+  assert.deepEqual((await run(mixed, { inline: true, nClients: 3 })).values, [1 + 2 * 10]);
   const [gpu] = blocks("docs/gpu.md", "ts");
   assert.match(
     (await run(writeJob(gpu), { threads: 1 })).logs.map(({ message }) => message).join(),

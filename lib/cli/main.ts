@@ -10,7 +10,7 @@ import { addReport } from "./report.ts";
 import { addSimulate } from "./simulate.ts";
 import { STATUS } from "./status.ts";
 import { addSweep } from "./sweep.ts";
-import { outputFailure, printError, printNotice, write } from "./terminal.ts";
+import { outputFailure, print, printError, printNotice, widthOf, write } from "./terminal.ts";
 import { addWorker } from "./worker.ts";
 
 const EXAMPLES = `
@@ -20,7 +20,23 @@ Examples:
   covey sweep digits -n 10 --set algorithm=fedavg,scaffold --seeds 3
   covey simulate job.py -- --num_rounds 5
   covey init my-job
-  covey simulate --help`;
+  covey simulate digits --help`;
+
+/** After the help of a subcommand that was given a job, lists that job's settings. */
+async function addJobHelp({ commands }: Command): Promise<void> {
+  const [job] = commands.find((it) => it.args[0] && it.registeredArguments[0]?.name() === "job")
+    ?.args ?? [];
+  if (!job || job.startsWith("-")) return;
+  const { jobHelp }: typeof import("./job_help.ts") = await import(
+    import.meta.resolve("./job_help.ts")
+  );
+  try {
+    print(`\n${await jobHelp(job, Math.min(widthOf(Deno.stdout), 100))}`);
+  } catch (error) {
+    if (!(error instanceof CoveyError)) throw error;
+    printNotice(`The job's settings cannot be listed. ${error.message}`);
+  }
+}
 
 async function runCommand(args: string[]): Promise<number> {
   let status: number = STATUS.finished;
@@ -32,6 +48,8 @@ async function runCommand(args: string[]): Promise<number> {
       writeOut: (text) => write(Deno.stdout, text),
       writeErr: (text) => write(Deno.stderr, text),
     })
+    // Commander does not wrap descriptions that have fewer than 40 columns, unless told to.
+    .configureHelp({ minWidthToWrap: 20 })
     .exitOverride()
     .showHelpAfterError("Add --help to see the usage.")
     .hook("preAction", (_, command) => {
@@ -52,6 +70,7 @@ async function runCommand(args: string[]): Promise<number> {
     return status;
   } catch (error) {
     if (error instanceof CommanderError) {
+      if (error.code === "commander.helpDisplayed") await addJobHelp(program);
       const script = args.find((arg) => /^[^-=][^=]*\.py$/.test(arg));
       if (script && error.code === "commander.unknownOption") {
         printNotice(`The script's own arguments go after --, as in: ${script} -- --name value`);

@@ -4,7 +4,7 @@ import { plain, print } from "./terminal.ts";
 const EXAMPLES = `
 Examples:
   covey report runs/fedavg runs/scaffold -o compare.html
-  covey report simulator_workspace        also for a run that was killed, or is still going`;
+  covey report simulator_workspace    (also if the run was killed, or goes on)`;
 
 export function addReport(program: Command): void {
   program.command("report")

@@ -22,16 +22,18 @@ import { type SetStatus, STATUS } from "./status.ts";
 import { printError, printNotice, write } from "./terminal.ts";
 
 const EXAMPLES = `
-NVFlare's spellings work too: simulator, -gpu, --n_clients, --max_clients, --end_run_for_all.
+NVFlare's spellings work too: simulator, -gpu, --n_clients, --max_clients and
+--end_run_for_all. Name a job before --help to see its settings.
 
 Examples:
-  covey simulate jobs/hello-numpy-sag -n 8 -t 8
-  covey simulate jobs/digits -n 20 --set algorithm=scaffold --set partition=dirichlet:0.5
+  covey simulate hello-numpy-sag -n 8 -t 8
+  covey simulate digits -n 20 --set algorithm=scaffold --set partition=labels:2
   covey simulate my-job -c alice,bob -gpu 0,1 -w runs/first
   covey simulate my-job -c alice,bob -gpu 0,1 -w runs/first --resume
   covey simulate job.py -w runs/second -- --num_rounds 5
 
-Exit status: 0 finished, 1 the run failed, 2 bad usage or an invalid job, 130 interrupted.`;
+Exit status: 0 finished, 1 the run failed, 2 bad usage or an invalid job,
+130 interrupted.`;
 
 type Flags = RunFlags & NatsFlags & { logConfig?: string; json?: boolean };
 

@@ -92,7 +92,9 @@ nodesTest(OLD, "a run waits for its node as long as it says, and no longer", asy
   const it = begin(nodes[0], countingJob(new Gate()), { nats: { expireAfter: 16 } });
   await it.says(/Round 0 started/);
   const stoppedAt = performance.now();
-  await (await ROLES["the object store"](nodes)).killServer("SIGTERM");
+  // Losing its own node too, the coordinator must remember that the server is one of several.
+  const gone = [await ROLES["the coordinator"](nodes), await ROLES["the object store"](nodes)];
+  for (const node of new Set(gone)) await node.killServer("SIGTERM");
   await it.says(/Waiting up to 8 s/);
   await assert.rejects(it.ended, /a node of .* has been gone for 8 s.*--resume/);
   assert.ok(performance.now() - stoppedAt > 8000);

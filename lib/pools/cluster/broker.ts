@@ -56,6 +56,7 @@ export class Broker {
    */
   countsPurged = false;
   #refusal?: Error;
+  #lastInfo: NatsConnection["info"];
   /** Aborted when the connection is lost, and replaced when it is back. */
   #link = new AbortController();
   #reconnected = Promise.withResolvers<void>();
@@ -67,6 +68,7 @@ export class Broker {
     readonly jsm: JetStreamManager,
   ) {
     this.js = jsm.jetstream();
+    this.#lastInfo = nc.info;
     this.#followStatus();
   }
 
@@ -104,7 +106,7 @@ export class Broker {
       );
     });
     const limited = (tiers?.R1?.limits ?? limits).max_storage > 0;
-    this.countsPurged = limited && !!this.nc.info?.version.startsWith("2.9.");
+    this.countsPurged = limited && !!this.#info?.version.startsWith("2.9.");
     if (this.messageBytes >= HEADER_BYTES) return;
     throw new InputError(`${where} has a max_payload below ${2 * HEADER_BYTES} bytes. Raise it.`);
   }
@@ -113,9 +115,14 @@ export class Broker {
     return !this.#link.signal.aborted;
   }
 
+  /** What the server last said of itself. The client library forgets it while it reconnects. */
+  get #info(): NatsConnection["info"] {
+    return this.#lastInfo = this.nc.info ?? this.#lastInfo;
+  }
+
   /** Whether the server is one node of several. */
   get clustered(): boolean {
-    return !!this.nc.info?.cluster;
+    return !!this.#info?.cluster;
   }
 
   /** The server of the present connection. It may be one that the URL does not name. */
@@ -125,7 +132,7 @@ export class Broker {
 
   /** The most bytes of content to put in one message. */
   get messageBytes(): number {
-    return Math.min(this.nc.info?.max_payload ?? Infinity, 2 ** 20) - HEADER_BYTES;
+    return Math.min(this.#info?.max_payload ?? Infinity, 2 ** 20) - HEADER_BYTES;
   }
 
   async #followStatus(): Promise<void> {

@@ -78,7 +78,10 @@ function systemVariables(
   };
 }
 
-/** A built-in workflow says what it sends to whom, so a client that cannot take it is known early. */
+/**
+ * Checks that each client has an executor for the tasks of the built-in workflows, whose arguments
+ * name those tasks.
+ */
 function checkTasks(
   { server, apps, appOf }: Pick<Plan, "server" | "apps" | "appOf">,
   findings: Findings,

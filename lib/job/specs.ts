@@ -167,7 +167,10 @@ export class SpecReader {
     }
   }
 
-  /** An argument that is itself a component is built first. Lists and deeper objects stay data. */
+  /**
+   * An argument that is itself a component is built first. Components inside lists or deeper
+   * objects are passed on as plain data.
+   */
   #userArguments(
     args: Record<string, unknown>,
     place: Place,

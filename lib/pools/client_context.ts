@@ -10,7 +10,7 @@ import type { FederatedData } from "../data/samples.ts";
 import { makeFolder, RUN_FOLDER } from "../formats/files.ts";
 import type { ClientTask, EncodedResult, Setup, WorkerSlot } from "./pool.ts";
 
-/** What a thread offers to the clients in it. */
+/** What a thread provides to the contexts of its clients. */
 export interface ThreadServices {
   setup: Pick<Setup, "seed" | "workspace" | "logLevel" | "taskTimeout">;
   slot: WorkerSlot;
@@ -48,7 +48,10 @@ export class SiteContext implements ClientEngine {
     this.#thread = thread;
   }
 
-  /** Each stage has a stream of its own, so that the stages a swap adds never shift a task's. */
+  /**
+   * Each event and each task has its own random stream, so the extra events of a swap do not change
+   * the numbers that a task draws.
+   */
   useStream(key: string, stage: string): void {
     this.#key = key;
     this.#stage = stage;
@@ -60,7 +63,8 @@ export class SiteContext implements ClientEngine {
 
   readonly sleep = (seconds: number): Promise<void> => {
     checkSeconds(seconds);
-    // Only a task takes time: how often a client is swapped depends on `-t`.
+    // Only sleeping during a task counts. The number of other events depends on `-t`, which must
+    // not affect the result.
     if (this.#stage === "task") this.result.seconds += seconds;
     return Promise.resolve();
   };

@@ -14,7 +14,7 @@ export class ClientStates {
   /** Raised at each restore; see `TaskBatch.generation`. */
   generation = 0;
   readonly #plan: Plan;
-  /** 1 for a client that has run and listens to events, and so is owed END_RUN. */
+  /** 1 for each client that must get END_RUN, because it has run and listens to events. */
   #owed: Uint8Array;
   #states = new Map<number, Uint8Array>();
   #bytes = 0;

@@ -74,7 +74,9 @@ export class Server implements Engine {
   #rewriter?: ReplyRewriter;
   #resume?: Snapshot;
   #workflow = { index: -1, id: "", loops: 0, numRounds: 0, done: 0 };
-  /** Names the present phase of the run, the same way in every run of the job. */
+  /**
+   * Names the present phase of the run, for random streams. It is the same in every run of the job.
+   */
   #phase = "start";
   #tasksInPhase = 0;
   #inquiriesInPhase = 0;
@@ -168,8 +170,9 @@ export class Server implements Engine {
     const key = `${this.#phase}/${this.#tasksInPhase++}`;
     const filters = (chains: Map<string, Part[]>): Required<Filter>[] =>
       (chains.get(name) ?? []).map((part) => assembly.get(part));
-    // Tasks are filtered ahead of the replies, by a lead that depends on the workers. So that their
-    // draws do not shift the server's own stream, each has a stream of its own.
+    // How far the filtering of tasks runs ahead of the replies depends on the workers. Each filter
+    // call gets its own random stream, so that this cannot change the numbers that the server
+    // draws.
     const contextFor = (site: string, filter: number): ServerContext => {
       const random = createRandom(this.seed, "server", key, site, filter);
       return new Proxy(this, {
@@ -461,7 +464,8 @@ export class Server implements Engine {
   /** Runs one workflow, unless a checkpoint lies beyond it. */
   async runWorkflow(index: number, id: string, run: () => void | Promise<void>): Promise<void> {
     if (this.#resume && index < this.#resume.at.workflow) return;
-    // What a workflow does before its rounds happens again on a resume, and may need what came before.
+    // On a resume, the workflow's code before its rounds runs again. It may need the model and
+    // state that earlier workflows left.
     if (this.#resume && index > 0) {
       ({ weights: this.weights, state: this.state } = structuredClone({
         weights: this.#resume.weights,

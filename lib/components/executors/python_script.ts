@@ -250,12 +250,15 @@ export class PythonScript implements Executor {
     });
   }
 
-  /** Makes paths such as `custom/data.csv` work from the run's folder. */
+  /**
+   * Links the app's folders into the run's folder, so that paths such as `custom/data.csv` work
+   * from there.
+   */
   #linkApp(runDir: string): void {
     for (const name of ["custom", "config"]) {
       const [target, link] = [join(dirname(this.args.customDir), name), join(runDir, name)];
       if (!statOf(target)) continue;
-      // One left by the run that this one resumes may lead to where the job used to be.
+      // A link from before a resume is made again, since the job may have been moved.
       if ([...Deno.readDirSync(runDir)].some((entry) => entry.name === name && entry.isSymlink)) {
         Deno.removeSync(link);
       }

@@ -92,7 +92,7 @@ export class Forge
   }
 }
 
-/** Has the executor train on wrong labels, which only it can do. */
+/** Asks the executor to train on wrong labels, since a filter cannot reach the data. */
 export class LabelFlip extends AttackFilter<Population> {
   onEvent(event: ClientEvent, ctx: ClientEngine): void {
     if (event === "START_RUN" && isHostile(this.args, ctx)) ctx.state.flipLabels = true;

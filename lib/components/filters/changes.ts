@@ -15,7 +15,7 @@ import {
 } from "../../core/tensor.ts";
 import type { SharedTraining } from "../executors/onnx_trainer.ts";
 
-/** One tensor on its way. Its change is `values[i] - (base?.[i] ?? 0)`. */
+/** One tensor of an update. Its change is `values[i] - (base?.[i] ?? 0)`. */
 export interface Change {
   name: string;
   tensor: Tensor;
@@ -23,7 +23,10 @@ export interface Change {
   values: NumberArray;
   /** Absent if the values are a change already, or the task had no such tensor. */
   base?: NumberArray;
-  /** Whether the values are whole, for want of a tensor to take them from. */
+  /**
+   * Whether the values are whole weights and not a change, because the task had no such tensor to
+   * subtract.
+   */
   whole: boolean;
 }
 

@@ -99,6 +99,9 @@ class Scheduler(WFCommServer):
             self._all_done = True
             self._give_up_on_ended_tasks()
 
+    def _cleanup_inflight_tensor_downloads(self, fl_ctx: Any) -> None:
+        """Nothing is downloaded here, and NVFlare's own method would import PyTorch for nothing."""
+
     def wait_for_task(self, task: Any, abort_signal: Any) -> None:
         if self._stepper == threading.get_ident():
             raise RuntimeError(

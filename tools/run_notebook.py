@@ -16,6 +16,8 @@ from typing import Any
 from nbclient import NotebookClient
 from nbformat import NO_CONVERT, NotebookNode, read, write
 
+TIMEOUT_SECONDS = 240
+
 
 class Client(NotebookClient):
     def process_message(
@@ -25,6 +27,40 @@ class Client(NotebookClient):
             update = {"cell": cell_index, "data": msg["content"]["data"]}
             print(json.dumps(update), flush=True)
         return super().process_message(msg, cell, cell_index)
+
+
+class DenoClient(Client):
+    """Waits for all of a cell's outputs.
+
+    Deno's kernel queues outputs, but sends errors and the status "idle" at once. So an output may
+    arrive after either, and even as an output of the next cell. The queue keeps its own order, so a
+    mark that is queued after a cell has run arrives behind the last of its outputs.
+    """
+
+    MARK = "end_of_cell"
+
+    async def async_execute_cell(
+        self,
+        cell: NotebookNode,
+        cell_index: int,
+        execution_count: int | None = None,
+        store_history: bool = True,
+    ) -> NotebookNode:
+        await super().async_execute_cell(cell, cell_index, execution_count, store_history)
+        if cell.cell_type == "code":
+            await self._read_late_outputs(cell, cell_index)
+            cell.outputs.sort(key=lambda output: output.output_type == "error")
+        return cell
+
+    async def _read_late_outputs(self, cell: NotebookNode, cell_index: int) -> None:
+        kernel: Any = self.kc
+        kernel.execute(f'Deno.jupyter.broadcast("{self.MARK}", {{}})', silent=True)
+        while True:
+            msg = await kernel.iopub_channel.get_msg(timeout=TIMEOUT_SECONDS)
+            if msg["msg_type"] == self.MARK:
+                return
+            if msg["msg_type"] not in ("status", "execute_input"):
+                self.process_message(msg, cell, cell_index)
 
 
 def main(path: Path, program: str) -> int:
@@ -37,7 +73,8 @@ def main(path: Path, program: str) -> int:
         spec.parent.mkdir(parents=True)
         spec.write_text(json.dumps({"argv": argv, "display_name": name}))
         os.environ["JUPYTER_PATH"] = home
-        client = Client(notebook, allow_errors=True, record_timing=False, timeout=240)
+        kind = DenoClient if name == "deno" else Client
+        client = kind(notebook, allow_errors=True, record_timing=False, timeout=TIMEOUT_SECONDS)
         client.execute(cwd=path.parent)
     write(notebook, path)  # type: ignore[no-untyped-call]
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

@@ -48,10 +48,17 @@ async function runNotebook(folder, cells, onUpdate) {
   return readJson(folder, "test.ipynb").cells;
 }
 
+const FLOOD = `for (let i = 0; i < 50; i++) {
+  Deno.jupyter.broadcast("display_data", { data: { "text/plain": \`\${i}\` }, metadata: {} });
+}`;
+
 testNeeding(python("nbclient"), "a notebook runs its own executor", async (t) => {
   const folder = scratch();
   const updates = [];
   const cells = await runNotebook(folder, [
+    // So many outputs are still in the kernel's queue when it says that the cell has ended.
+    code(`${FLOOD} "value"`),
+    code(`${FLOOD} throw new RangeError()`),
     // The last round goes on only once the test has seen the progress of the one before.
     code(`await simulate({ job: "hello-numpy-sag", workspace: "live", executor: {
       async execute({ weights, round }) {
@@ -77,8 +84,16 @@ testNeeding(python("nbclient"), "a notebook runs its own executor", async (t) =>
     updates.push(data);
     if (/^round 3\/3 .*<u>& 11$/.test(data["text/plain"])) writeTree({ seen: "" }, folder);
   });
-  const [live, failed, workers, manual, stopped] = cells.splice(-5).map((cell) => cell.outputs);
+  const [valued, thrown, live, failed, workers, manual, stopped] = cells.splice(-7)
+    .map((cell) => cell.outputs);
   const outputsOf = (id) => cells.find((cell) => cell.id === id).outputs;
+
+  await t.step("a cell keeps the outputs that arrive after its end, in their order", () => {
+    const shown = (outputs) => outputs.map((it) => it.ename ?? text(it.data["text/plain"]));
+    const numbers = Array.from({ length: 50 }, (_, i) => `${i}`);
+    assert.deepEqual(shown(valued), [...numbers, '"value"']);
+    assert.deepEqual(shown(thrown), [...numbers, "RangeError"]);
+  });
 
   await t.step("the example fits its model, and its one output is the curves", () => {
     assert.deepEqual(cells.flatMap((cell) => cell.outputs ?? []).filter((it) => it.ename), []);

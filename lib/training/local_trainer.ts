@@ -2,7 +2,7 @@
 import { RunError } from "../core/errors.ts";
 import type { Random } from "../core/random.ts";
 import type { Log } from "../core/task.ts";
-import { numbersOf, type Weights } from "../core/tensor.ts";
+import { numbersOf, type Tensor, type Weights } from "../core/tensor.ts";
 import { batches, type BatchOptions } from "../data/batches.ts";
 import type { Samples } from "../data/samples.ts";
 import { type Activations, type Evaluator, openEvaluator } from "./evaluator.ts";
@@ -44,6 +44,8 @@ export interface LocalSetup {
   scheduled?: boolean;
   /** The layers whose input is the `features`. By default, the last. */
   head?: string;
+  /** Makes each tensor that `train` gives, as a copy of one that the trainer will use again. */
+  copy?: (tensor: Tensor) => Tensor;
 }
 
 /** What `train` gives. */
@@ -109,7 +111,7 @@ export class LocalTrainer {
 
   /** Trains from fresh optimizer state. */
   async train(options: TrainOptions = {}): Promise<TrainResult> {
-    const { defaults, scheduled, random } = this.#setup;
+    const { defaults, scheduled, random, copy } = this.#setup;
     vetOptions("train", options);
     const given = withoutUndefined(options);
     const settings = { ...defaults, ...given };
@@ -127,7 +129,7 @@ export class LocalTrainer {
       : this.#draw(batchSize, steps, same);
     let samples = 0;
     const counted = drawn.map((batch) => (samples += batch.x.shape[0], this.#use(batch)));
-    const fit = await trainer.fit(weights, counted, { random, correction, anchor });
+    const fit = await trainer.fit(weights, counted, { random, correction, anchor, copy });
     if (fit.steps > 0) checkLoss(fit.loss);
     return { ...fit, samples };
   }

@@ -54,6 +54,8 @@ export interface FitExtras {
   correction?: Weights;
   /** What `mu` pulls towards. By default, the weights that the fit starts from. */
   anchor?: Weights;
+  /** Copies a tensor into the result. By default, into new memory. */
+  copy?: (tensor: Tensor) => Tensor;
 }
 
 export interface Trainer {
@@ -186,7 +188,7 @@ export async function openTrainer(program: Program, options: TrainerOptions): Pr
       const optimizer = stepping ? options.optimizer : undefined;
       const only = options.only && vetOnly(program, network, options.only);
       const objective = objectiveOf(program, network, options);
-      const { random, anchor = weights, correction = {} } = extras;
+      const { random, anchor = weights, correction = {}, copy = cloneTensor } = extras;
       const { lr } = options;
       const inputs = { weights, anchor, correction, lr, random, feeds };
       Object.assign(feeds, objective?.feeds);
@@ -198,7 +200,7 @@ export async function openTrainer(program: Program, options: TrainerOptions): Pr
       const result = await fitter.fit(inputs, all);
       const names = network.graph.inputs.slice(1).map(({ name }) => name);
       const entries = stepping
-        ? names.map((name) => [name, result.weights[name] ?? cloneTensor(weights[name])])
+        ? names.map((name) => [name, result.weights[name] ?? copy(weights[name])])
         : (only ?? names).filter((name) => !program.statistics.includes(name))
           .map((name) => [name, result.weights[name] ?? zeros("float32", weights[name].shape)]);
       return { ...result, weights: Object.fromEntries(entries) };

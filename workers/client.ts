@@ -4,9 +4,10 @@ import { nextTurn, trapEscapes } from "../lib/core/guard.ts";
 import { redirectConsole } from "../lib/core/log.ts";
 import { gpuThread } from "../lib/gpu/teardown.ts";
 import { Activity } from "../lib/pools/activity.ts";
-import { largeBuffer } from "../lib/pools/buffers.ts";
+import { largeBuffersIn } from "../lib/pools/buffers.ts";
 import { ClientHost } from "../lib/pools/host.ts";
 import type { FromWorker, Request, ToWorker } from "../lib/pools/messages.ts";
+import { packResults, unpackBatch } from "../lib/pools/packing.ts";
 import type { EncodedResult } from "../lib/pools/pool.ts";
 
 const port = self as unknown as MessagePort;
@@ -34,10 +35,9 @@ async function answer(request: Request): Promise<void> {
   } else if (request.type === "open-gpu") await host.openGpu();
   else {
     for (const buffer of request.spares) host.spares.put(buffer);
-    results = await host.run(request.batch);
+    results = await host.run(unpackBatch(request.batch));
   }
-  const tensors = results.flatMap(({ update }) => Object.values(update?.weights ?? {}));
-  send({ type: "done", results }, tensors.flatMap((tensor) => largeBuffer(tensor) ?? []));
+  send({ type: "done", results: packResults(results) }, largeBuffersIn(results));
 }
 
 port.addEventListener("message", async ({ data }: MessageEvent<ToWorker>) => {

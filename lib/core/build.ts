@@ -35,7 +35,8 @@ export function partsIn(value: unknown, found: Set<Part> = new Set()): Set<Part>
 }
 
 function requireMethods(part: Part, has: (method: string) => boolean): void {
-  for (const kind of part.kinds ?? []) {
+  if (!part.kinds) return;
+  for (const kind of part.kinds) {
     const missing = METHODS[kind].find((method) => !has(method));
     if (!missing) continue;
     throw new InputError(
@@ -138,12 +139,19 @@ export class SiteComponents {
 
   /** A copy of the arguments for this site alone, with components in place of their parts. */
   #fill(value: unknown): unknown {
-    if (typeof value === "string") return value.split(SITE_NAME).join(this.#site);
+    if (typeof value === "string" && value.includes(SITE_NAME)) {
+      return value.split(SITE_NAME).join(this.#site);
+    }
     if (typeof value !== "object" || value === null) return value;
     if (isPart(value)) return this.get(value);
     if (isReference(value)) return this.byId(value.$reference) ?? undefined;
     if (Array.isArray(value)) return value.map((item) => this.#fill(item));
     if (!isPlain(value)) return value;
-    return Object.fromEntries(Object.keys(value).map((key) => [key, this.#fill(value[key])]));
+    const copy = { ...value };
+    for (const key in copy) {
+      const filled = this.#fill(copy[key]);
+      if (filled !== copy[key]) copy[key] = filled;
+    }
+    return copy;
   }
 }

@@ -1,5 +1,5 @@
 import type { Context, PlainData, Task, TaskResult } from "./task.ts";
-import type { Tensor } from "./tensor.ts";
+import type { Tensor, Weights } from "./tensor.ts";
 
 /** The moments in a client's life, under NVFlare's names. */
 export type ClientEvent =
@@ -46,6 +46,12 @@ export interface Executor extends ClientListener {
   execute(task: Task, ctx: ClientContext): TaskResult | Promise<TaskResult>;
 }
 
+/** A built-in executor. */
+export interface EngineExecutor extends Executor {
+  /** With it, the task's weights are copied only if `task.weights` is used. See `sentWeights`. */
+  readonly readsSentWeights?: boolean;
+}
+
 /** The key under which the server shares `ClientEngine.clientsWithoutData`. */
 export const WITHOUT_DATA = "clients without data";
 
@@ -59,6 +65,13 @@ export interface ClientEngine extends ClientContext {
   readonly resident: boolean;
   /** Real seconds that a task may take; 0 for no limit. */
   readonly taskTimeout: number;
+  /**
+   * The task's weights, for an executor that `readsSentWeights`. Other clients read the same tensors,
+   * so they must not be changed or kept. Using `task.weights` puts the client's copies in their place.
+   */
+  readonly sentWeights?: Weights;
+  /** A copy in reused memory, which is taken back after the task unless `state` could hold it. */
+  readonly copy: (tensor: Tensor) => Tensor;
   /** Sends plain data to the server's `onNotice` listeners, along with the task's result. */
   notify(notice: PlainData): void;
   /** As `shared`, but it does not count as a read, and gives `undefined` for nothing. */

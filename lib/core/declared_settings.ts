@@ -59,8 +59,10 @@ function checked(given: unknown, rule: SettingRule, refuse: (why: string) => nev
 /** For each instance of a class that declares no settings, those that it has read so far. */
 const reads = new WeakMap<object, Set<string>>();
 
+const NONE_READ: ReadonlySet<string> = new Set();
+
 export function settingsReadBy(instance: object): ReadonlySet<string> {
-  return reads.get(instance) ?? new Set();
+  return reads.get(instance) ?? NONE_READ;
 }
 
 /** Why a class has no use for a setting, if it declares its settings and this is not among them. */
@@ -84,14 +86,16 @@ export function buildWithSettings<T extends object>(
 ): T {
   const declared = declaredSettingsOf(type);
   const settings: Record<string, unknown> = {};
-  const read = new Set<string>();
   for (const [name, rule] of Object.entries(declared ?? {})) {
     const full = typeof rule === "object" && rule ? rule : { default: rule };
     settings[name] = checked(given[name], full, (why) => {
       throw new InputError(`${prefix}${name} ${why}`);
     });
   }
-  for (let [name, value] of Object.entries(declared ? {} : given)) {
+  const watched = declared ? [] : Object.entries(given);
+  if (watched.length === 0) return new type(settings as never);
+  const read = new Set<string>();
+  for (let [name, value] of watched) {
     Object.defineProperty(settings, name, {
       enumerable: true,
       get: () => (read.add(name), value),
@@ -99,6 +103,6 @@ export function buildWithSettings<T extends object>(
     });
   }
   const instance = new type(settings as never);
-  if (!declared) reads.set(instance, read);
+  reads.set(instance, read);
   return instance;
 }

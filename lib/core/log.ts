@@ -30,8 +30,12 @@ export function createLog(
       parts.map((part) => typeof part === "string" ? part : Deno.inspect(part)).join(" "),
     );
   };
-  const methods = { debug: at("DEBUG"), info: at("INFO"), warn: at("WARNING"), error: at("ERROR") };
-  return Object.assign(at("INFO"), methods);
+  const log = at("INFO") as Log;
+  log.debug = at("DEBUG");
+  log.info = at("INFO");
+  log.warn = at("WARNING");
+  log.error = at("ERROR");
+  return log;
 }
 
 /** `1 client`, `2 clients`. */

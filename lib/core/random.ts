@@ -8,19 +8,24 @@ function mix(x: number): number {
   return x ^ (x >>> 16);
 }
 
+function hash(key: string): { a: number; b: number; c: number } {
+  let a = 0x243f6a88, b = 0x13198a2e, c = 0x299f31d0;
+  for (let i = 0; i < key.length; i++) {
+    a = mix(a ^ key.charCodeAt(i)) + c | 0;
+    b = mix(b + a | 0);
+    c = mix(c ^ b) + i | 0;
+  }
+  return { a, b, c };
+}
+
 /**
  * The stream named by a seed and labels, such as `createRandom(seed, "sampling", round)`.
  * Different labels give unrelated streams, so the order in which streams are used never matters.
  * The generator is Doty-Humphrey's SFC32. It is not fit for cryptography.
  */
 export function createRandom(seed: number, ...labels: (string | number)[]): Random {
-  const key = [seed, ...labels].join("\0");
-  let [a, b, c, d] = [0x243f6a88, 0x13198a2e, 0x299f31d0, 1];
-  for (let i = 0; i < key.length; i++) {
-    a = mix(a ^ key.charCodeAt(i)) + c | 0;
-    b = mix(b + a | 0);
-    c = mix(c ^ b) + i | 0;
-  }
+  let { a, b, c } = hash([seed, ...labels].join("\0"));
+  let d = 1;
   const next = (): number => {
     const t = (a + b | 0) + d | 0;
     d = d + 1 | 0;

@@ -1,5 +1,6 @@
 import type { Part } from "./part.ts";
 import type { Random } from "./random.ts";
+import type { GroupedUpdate, Groups, PartialSum } from "./sums.ts";
 import type { Context, Log, PlainData, Task, Update, WeightsKind } from "./task.ts";
 import type { Weights } from "./tensor.ts";
 
@@ -187,7 +188,7 @@ export interface Reply {
   bytesDown: number;
   bytesUp: number;
   /** Absent if the client failed or dropped out. */
-  update?: Update;
+  update?: GroupedUpdate;
   /** The client's error, complete with site, round and the user's stack. */
   error?: Error;
   /** The task that was answered, before the server's filters. */
@@ -204,6 +205,12 @@ export interface WeightedMean {
   add(site: string, weights: Weights, weight: number, scale?: number): void | Promise<void>;
   /** The mean, in fresh tensors; `{}` if nothing was added. The sum is then empty again. */
   finish(): Promise<Weights>;
+}
+
+/** The mean that built-in components are really given. */
+export interface MergingMean extends WeightedMean {
+  /** Adds updates that have been summed elsewhere. They all had the model's tensors only. */
+  merge(sum: PartialSum): Promise<void>;
 }
 
 /** How long clients take, and whether they answer at all. A component of the server. */
@@ -267,8 +274,8 @@ export interface Engine extends ServerContext {
    */
   wasRead(name: string): boolean | undefined;
   broadcast(
-    task: Broadcast & OwnTasks,
-    onUpdate: (update: Update) => void | Promise<void>,
+    task: Broadcast & OwnTasks & { groups?: Groups },
+    onUpdate: (update: GroupedUpdate) => void | Promise<void>,
   ): Promise<Attendance>;
   /**
    * Runs a task beside the round's own. It passes no filter, shifts no random stream, and does not
@@ -284,7 +291,7 @@ export interface Engine extends ServerContext {
   /** Tells `observer` of every task from now on. */
   observeTasks(observer: TaskObserver): void;
   /** A mean on the run's aggregation back end. `like` gives the shapes and dtypes to expect. */
-  createMean(like: () => Weights): WeightedMean;
+  createMean(like: () => Weights): MergingMean;
   /**
    * Below `broadcast`, for workflows that keep their own time: runs the task on `targets` and hands
    * over every reply in that order. It applies no deadline and leaves the clock alone.

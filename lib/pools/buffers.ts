@@ -1,7 +1,15 @@
 import { ARRAY_CLASSES, bytesOf, cloneTensor, type Tensor, type Weights } from "../core/tensor.ts";
+import type { EncodedResult } from "./pool.ts";
 
 /** From this size on, fresh memory costs far more than a copy into memory that was used before. */
 const LARGE = 128 * 1024;
+/** The size of a buffer that small tensors share. */
+const BLOCK = 64 * 1024;
+
+/** A tensor's bytes, rounded up to whole vectors. */
+function padded({ data }: Tensor): number {
+  return Math.ceil(data.byteLength / 16) * 16;
+}
 
 /** The tensor's buffer, if it is large enough to be worth reusing and no other tensor shares it. */
 export function largeBuffer({ data }: Tensor): ArrayBuffer | undefined {
@@ -10,9 +18,28 @@ export function largeBuffer({ data }: Tensor): ArrayBuffer | undefined {
   return buffer instanceof ArrayBuffer && buffer.byteLength === byteLength ? buffer : undefined;
 }
 
+/** The large buffers of the updates and the sums in results. */
+export function largeBuffersIn(results: EncodedResult[]): ArrayBuffer[] {
+  const buffers: ArrayBuffer[] = [];
+  const add = (weights?: Weights): void => {
+    for (const name in weights) {
+      const buffer = largeBuffer(weights[name]);
+      if (buffer) buffers.push(buffer);
+    }
+  };
+  for (const { update, sums } of results) {
+    add(update?.weights);
+    sums?.forEach(({ means }) => add(means));
+  }
+  return buffers;
+}
+
 /** Large buffers that wait to be used again, by size. */
 export class SpareBuffers {
   readonly #bySize = new Map<number, ArrayBuffer[]>();
+  /** The buffer that `copyCheaply` is filling, and how many of its bytes are taken. */
+  #block = new ArrayBuffer(0);
+  #filled = 0;
 
   /**
    * Takes a buffer away from whoever still refers to it: their arrays become empty, and so never
@@ -34,6 +61,10 @@ export class SpareBuffers {
     if (!this.#bySize.has(bytes)) this.#bySize.set(bytes, []);
     return this.#bySize.get(bytes)!.pop();
   }
+
+  /** Memory of that size, with any content. */
+  readonly allocate = (bytes: number): ArrayBuffer =>
+    bytes >= LARGE && this.#take(bytes) || new ArrayBuffer(bytes);
 
   /**
    * Takes the spare buffers that `copies` copies of `weights` could use, as far as there are any.
@@ -57,6 +88,23 @@ export class SpareBuffers {
     new Uint8Array(buffer).set(bytesOf(data));
     return { dtype, shape: shape.slice(), data: new ARRAY_CLASSES[dtype](buffer, 0, data.length) };
   }
+
+  /**
+   * As `copy`, but small tensors lie side by side in one buffer, since making a buffer takes longer
+   * than filling it. Whoever keeps one of them keeps that whole buffer alive.
+   */
+  copyCheaply(tensor: Tensor): Tensor {
+    const { dtype, shape, data } = tensor;
+    if (data.byteLength > BLOCK / 4) return this.copy(tensor);
+    if (this.#filled + data.byteLength > this.#block.byteLength) {
+      this.#block = new ArrayBuffer(BLOCK);
+      this.#filled = 0;
+    }
+    const copy = new ARRAY_CLASSES[dtype](this.#block, this.#filled, data.length);
+    copy.set(data as never);
+    this.#filled += padded(tensor);
+    return { dtype, shape: shape.slice(), data: copy };
+  }
 }
 
 /**
@@ -79,7 +127,6 @@ export class SharedModels {
   }
 
   #fill(owner: { weights: Weights }): { copy: Weights; users: number } {
-    const padded = ({ data }: Tensor): number => Math.ceil(data.byteLength / 16) * 16;
     const size = Object.values(owner.weights).reduce((sum, tensor) => sum + padded(tensor), 0);
     const free = this.#slots.findIndex((slot) => slot.users === 0);
     const old = free < 0 ? undefined : this.#slots.splice(free, 1)[0].memory;

@@ -1,7 +1,7 @@
 /** One client's life: built, started, given tasks through its filters, and ended. */
 import { type Classes, SiteComponents } from "../core/build.ts";
 import { filteredTask, filteredUpdate, toUpdate } from "../core/checks.ts";
-import type { ClientEvent, ClientListener, Executor } from "../core/client.ts";
+import type { ClientEvent, ClientListener, EngineExecutor } from "../core/client.ts";
 import type { Limiter } from "../core/guard.ts";
 import { labelOf, type Part } from "../core/part.ts";
 import { watchMeta } from "../core/reads.ts";
@@ -28,6 +28,44 @@ function toTask({ name, round, numRounds, meta }: EncodedTask, weights: Weights)
   return { name, round, numRounds, weights, meta: meta ? decodePlain<PlainData>(meta) : {} };
 }
 
+/** Adds the tensor's buffer to `list`, if it is worth reusing. */
+function listed(tensor: Tensor, list: ArrayBuffer[]): Tensor {
+  const buffer = largeBuffer(tensor);
+  if (buffer) list.push(buffer);
+  return tensor;
+}
+
+/**
+ * A task whose `weights` become copies, within the object that was sent, when they are first used.
+ * All such tasks share one accessor, which makes them many times quicker to build than a literal.
+ */
+class CopiedOnUse implements Task {
+  static readonly #accessor = {
+    enumerable: true,
+    get(this: CopiedOnUse): Weights {
+      return this.#own ??= Object.assign(this.#sent, mapWeights(this.#sent, this.#copy));
+    },
+    set(this: CopiedOnUse, weights: Weights): void {
+      this.#own = weights;
+    },
+  };
+  name: string;
+  round: number;
+  numRounds: number;
+  meta: PlainData;
+  declare weights: Weights;
+  #own?: Weights;
+  readonly #sent: Weights;
+  readonly #copy: (tensor: Tensor) => Tensor;
+
+  constructor(task: Task, copy: (tensor: Tensor) => Tensor) {
+    ({ name: this.name, round: this.round, numRounds: this.numRounds, meta: this.meta } = task);
+    this.#sent = task.weights;
+    this.#copy = copy;
+    Object.defineProperty(this, "weights", CopiedOnUse.#accessor);
+  }
+}
+
 export class Client {
   readonly ctx: SiteContext;
   /** The component that ran last, and in which method or event: the place of an error. */
@@ -37,13 +75,19 @@ export class Client {
   readonly #thread: Thread;
   readonly #assembly: SiteComponents;
   #listeners: Part[] = [];
+  /** The large buffers of the task under way that can be taken back after it. */
   #lent: ArrayBuffer[] = [];
+  /** Those that `ctx.copy` made. A client that stays in memory may keep them in its state. */
+  #copied: ArrayBuffer[] = [];
 
   constructor(clientTask: ClientTask, plan: ClientPlan, thread: Thread) {
     this.#plan = plan;
     this.#thread = thread;
     const assembly = this.#assembly = new SiteComponents(plan, thread.classes, clientTask.site);
     this.ctx = new SiteContext(clientTask, thread, (id) => assembly.byId(id));
+    const { spares } = thread;
+    this.ctx.copy = (tensor) =>
+      listed(thread.slot.resident ? spares.copy(tensor) : spares.copyCheaply(tensor), this.#copied);
     if (clientTask.state) this.ctx.state = decodePlain(clientTask.state);
   }
 
@@ -82,8 +126,8 @@ export class Client {
   }
 
   /**
-   * Filters, executor, filters. The update shares no tensor with the client's components, unless
-   * `handsOver` says that none of them will look at the task's memory again.
+   * Filters, executor, filters. The update's tensors are still the client's: see `handOver`.
+   * `handsOver` says that no component will look at the task's memory again.
    */
   async perform(
     encodedTask: EncodedTask,
@@ -93,18 +137,18 @@ export class Client {
   ): Promise<Update> {
     const { ctx } = this;
     const { spares } = this.#thread;
-    const copy = (tensor: Tensor): Tensor => spares.copy(tensor);
-    const lend = (tensor: Tensor): Tensor => {
-      const own = spares.copy(tensor);
-      const buffer = handsOver && largeBuffer(own);
-      if (buffer) this.#lent.push(buffer);
-      return own;
-    };
+    const lend = (tensor: Tensor): Tensor =>
+      handsOver ? listed(spares.copy(tensor), this.#lent) : spares.copy(tensor);
     ctx.useStream(key, "task");
 
-    let task = toTask(encodedTask, mapWeights(encodedTask.weights, lend));
-    watchMeta(task.meta, this.#thread.shared, ctx.reportRead);
     const taskFilters = this.#plan.taskFilters.get(encodedTask.name) ?? NO_FILTERS;
+    const defersCopy = taskFilters.length === 0 &&
+      this.#assembly.get<EngineExecutor>(executor).readsSentWeights;
+    ctx.sentWeights = defersCopy ? { ...encodedTask.weights } : undefined;
+    let task: Task = ctx.sentWeights
+      ? new CopiedOnUse(toTask(encodedTask, ctx.sentWeights), lend)
+      : toTask(encodedTask, mapWeights(encodedTask.weights, lend));
+    if (encodedTask.meta) watchMeta(task.meta, this.#thread.shared, ctx.reportRead);
     for (const part of taskFilters) {
       const next = await this.#call(
         part,
@@ -119,7 +163,11 @@ export class Client {
     const received = resultFilters.length === 0
       ? task
       : toTask(encodedTask, mapWeights(task.weights, lend));
-    const result = await this.#call(executor, "execute", (it: Executor) => it.execute(task, ctx));
+    const result = await this.#call(
+      executor,
+      "execute",
+      (it: EngineExecutor) => it.execute(task, ctx),
+    );
     let update = toUpdate(result, ctx.site);
 
     // Filters work in place, and the executor may still be using what it returned.
@@ -132,19 +180,29 @@ export class Client {
       );
       update = filteredUpdate(update, next);
     }
+    return update;
+  }
 
-    update.weights = mapWeights(update.weights, (tensor) => {
+  /** Gives up what `ctx.copy` made. Call it if `ctx.state` will not stay in memory, or is empty. */
+  releaseCopies(): void {
+    for (const buffer of this.#copied) this.#lent.push(buffer);
+  }
+
+  /** The weights of an update, in tensors that none of the client's components can change. */
+  handOver(weights: Weights): Weights {
+    return mapWeights(weights, (tensor) => {
       const lent = this.#lent.indexOf(largeBuffer(tensor)!);
-      if (lent < 0) return copy(tensor);
+      if (lent < 0) return this.#thread.spares.copy(tensor);
       this.#lent.splice(lent, 1);
       return { dtype: tensor.dtype, shape: tensor.shape.slice(), data: tensor.data };
     });
-    return update;
   }
 
   /** Takes back the task's memory, once the task's last event is over and its state is stored. */
   reclaim(): void {
     for (const buffer of this.#lent) this.#thread.spares.put(buffer);
     this.#lent = [];
+    this.#copied = [];
+    this.ctx.sentWeights = undefined;
   }
 }

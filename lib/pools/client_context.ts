@@ -6,6 +6,7 @@ import { createLog, type LogEntry } from "../core/log.ts";
 import { createRandom, type Random } from "../core/random.ts";
 import { suggest } from "../core/suggest.ts";
 import type { Log, PlainData } from "../core/task.ts";
+import { cloneTensor, type Weights } from "../core/tensor.ts";
 import type { FederatedData } from "../data/samples.ts";
 import { makeFolder, RUN_FOLDER } from "../formats/files.ts";
 import type { ClientTask, EncodedResult, Setup, WorkerSlot } from "./pool.ts";
@@ -30,6 +31,8 @@ export class SiteContext implements ClientEngine {
   source = "ClientRunner";
   /** Where the task under way collects its time, metrics and notices. */
   result: EncodedResult = { seconds: 0, ms: 0, listens: false };
+  sentWeights?: Weights;
+  copy = cloneTensor;
   readonly #thread: ThreadServices;
   #key = "";
   #stage = "";

@@ -1,15 +1,24 @@
 /** Runs batches of tasks in the thread that has made it. Every kind of pool uses this class. */
+import type { GroupSums } from "../aggregation/kernels/group_sums.ts";
 import { type Classes, loadClasses, partsIn } from "../core/build.ts";
 import { explain, RunError } from "../core/errors.ts";
 import { createLimiter, type Limiter, nextTurn, Overtime } from "../core/guard.ts";
-import { CONSOLE, type LogEntry } from "../core/log.ts";
+import { CONSOLE, type LogEntry, plural } from "../core/log.ts";
 import { isBuiltin, type Part } from "../core/part.ts";
+import type { Update } from "../core/task.ts";
+import { byteSize } from "../core/tensor.ts";
 import { encodeUnlessEmpty } from "../formats/plain.ts";
 import { type Activity, overtime, placeOf } from "./activity.ts";
 import { SpareBuffers } from "./buffers.ts";
 import { Client, type Thread } from "./client.ts";
 import type { ClientTask, EncodedResult, Setup, TaskBatch, WorkerSlot } from "./pool.ts";
 import { findExecutor, noExecutor } from "./routing.ts";
+
+/**
+ * Unhandled rejections come to light when the event loop turns, which takes as long as a quick task.
+ * It turns after each of a thread's first tasks, and later once this much time has passed.
+ */
+const [WATCHED_TASKS, MS_BETWEEN_TURNS] = [64, 2];
 
 export class ClientHost implements Thread {
   readonly spares: SpareBuffers = new SpareBuffers();
@@ -29,7 +38,12 @@ export class ClientHost implements Thread {
   /** Whether an executor has called `ctx.gpu()`, or the user has been told that none did. */
   #gpuUseSettled = false;
   #generation = 0;
+  /** Loaded with the first batch that is summed. */
+  #sums?: GroupSums;
   #current?: [TaskBatch, ClientTask];
+  #tasksRun = 0;
+  /** The tasks with users' code that have started since the event loop was last let turn. */
+  #sinceTurn = 0;
 
   constructor(
     readonly setup: Setup,
@@ -73,28 +87,46 @@ export class ClientHost implements Thread {
   /** The error for something that escaped a client's code; see `trapEscapes`. */
   escaped(what: string, cause: unknown): RunError {
     const place = this.#current ? placeOf(...this.#current) : "Importing the clients' code";
-    return new RunError(`${place}: the client ${what}\n${explain(cause)}`, { cause });
+    const others = plural(this.#sinceTurn - 1, "client");
+    const who = this.#sinceTurn > 1
+      ? `the client, or one of the ${others} before it,`
+      : "the client";
+    return new RunError(`${place}: ${who} ${what}\n${explain(cause)}`, { cause });
   }
 
   async run(batch: TaskBatch): Promise<EncodedResult[]> {
     if (batch.generation !== this.#generation) this.#residents.clear();
     this.#generation = batch.generation;
     const results: EncodedResult[] = [];
+    if (batch.summing) this.#sums ??= await this.#openSums();
     let now = performance.now();
+    let lastTurn = now;
     for (const clientTask of batch.clientTasks) {
       this.#current = [batch, clientTask];
       this.#activity.beginClientTask(results.length, now);
+      if (!this.#builtin[clientTask.app]) this.#sinceTurn++;
       const result = await this.#runClientTask(batch, clientTask);
+      if (batch.summing?.ends.includes(results.length)) result.sums = await this.#sums!.take();
       results.push(result);
       if (batch.encodedTask?.name === "train" && result.update && result.update.steps !== 0) {
         this.#checkGpuUse(clientTask);
       }
-      // Let the event loop run once, so that an unhandled rejection is reported for this client and
-      // not for the next.
-      if (!this.#builtin[clientTask.app]) await nextTurn();
       result.ms = -now + (now = performance.now());
+      const isDue = ++this.#tasksRun <= WATCHED_TASKS || now - lastTurn >= MS_BETWEEN_TURNS ||
+        results.length === batch.clientTasks.length;
+      if (this.#sinceTurn === 0 || !isDue) continue;
+      await nextTurn();
+      this.#sinceTurn = 0;
+      lastTurn = now = performance.now();
     }
     return results;
+  }
+
+  async #openSums(): Promise<GroupSums> {
+    const { GroupSums }: typeof import("../aggregation/kernels/group_sums.ts") = await import(
+      import.meta.resolve("../aggregation/kernels/group_sums.ts")
+    );
+    return new GroupSums(this.spares.allocate);
   }
 
   /** After this thread's first training, warns if `-gpu` gave it an adapter that nothing asked for. */
@@ -120,9 +152,11 @@ export class ClientHost implements Thread {
 
     const known = this.#residents.get(clientTask.site);
     const client = known ?? new Client(clientTask, plan, this);
+    let update: Update | undefined;
+    let meta: Uint8Array | undefined;
     const fail = (error: unknown, fatal: boolean): void => {
       const place = placeOf(batch, clientTask);
-      result.update = undefined;
+      update = undefined;
       result.fatal ||= fatal || error instanceof Overtime;
       result.error ??= error instanceof Overtime
         ? overtime(place, client.part, this.setup.taskTimeout).message
@@ -140,22 +174,11 @@ export class ClientHost implements Thread {
       if (encodedTask && executor) {
         try {
           const handsOver = !resident || this.#builtin[clientTask.app];
-          const { weights, kind, steps, work, metrics, meta, bytes } = await client.perform(
-            encodedTask,
-            key,
-            executor,
-            handsOver,
-          );
-          const encoded = encodeUnlessEmpty(meta, "the result's meta");
-          result.update = {
-            weights,
-            kind,
-            steps,
-            work,
-            metrics: { ...metrics },
-            meta: encoded,
-            bytes,
-          };
+          update = await client.perform(encodedTask, key, executor, handsOver);
+          meta = encodeUnlessEmpty(update.meta, "the result's meta");
+          update.metrics = { ...update.metrics };
+          // A listener could still change the tensors, as the client is swapped out.
+          if (client.listens) update.weights = client.handOver(update.weights);
         } catch (error) {
           fail(error, false);
         }
@@ -165,8 +188,26 @@ export class ClientHost implements Thread {
     } catch (error) {
       fail(error, true);
     }
+    if (!resident || !result.state) client.releaseCopies();
+    if (update) {
+      const { kind, steps, work, metrics } = update;
+      const summed = this.#addToGroup(update, result.seconds, batch);
+      const weights = summed
+        ? {}
+        : client.listens
+        ? update.weights
+        : client.handOver(update.weights);
+      const bytes = summed ? update.bytes ?? byteSize(update.weights) : update.bytes;
+      result.update = { weights, kind, steps, work, metrics, meta, bytes, summed };
+      if (summed && client.listens) this.spares.putAll(update.weights);
+    }
     client.reclaim();
     return result;
+  }
+
+  #addToGroup(update: Update, seconds: number, { summing, encodedTask }: TaskBatch): boolean {
+    return !!summing && seconds <= summing.seconds &&
+      this.#sums!.add(update, summing.rule, encodedTask!.weights);
   }
 
   abort(): void {

@@ -57,7 +57,7 @@ export class InlinePool implements Pool {
     await nextTurn();
     for (const clientTask of batch.clientTasks) {
       if (this.#closed) break;
-      const single = { ...batch, clientTasks: [clientTask] };
+      const single = { ...batch, clientTasks: [clientTask], summing: undefined };
       using _ = this.#watch = this.#activity.watch(single, this.#events.fail);
       this.#host = this.#hosts[clientTask.index % this.#hosts.length];
       results.push(...await this.#host.run(single));

@@ -1,12 +1,13 @@
 /** What passes between the worker pool and `workers/client.ts`. */
 import type { LogEntry } from "../core/log.ts";
-import type { EncodedResult, Setup, TaskBatch, WorkerSlot } from "./pool.ts";
+import type { PackedBatch, PackedResults } from "./packing.ts";
+import type { Setup, WorkerSlot } from "./pool.ts";
 
 /** Each is answered by one `done`, in order. */
 export type Request =
   | { type: "load"; setup: Setup; slot: WorkerSlot; cells: Float64Array }
   | { type: "open-gpu" }
-  | { type: "run"; batch: TaskBatch; spares: ArrayBuffer[] };
+  | { type: "run"; batch: PackedBatch; spares: ArrayBuffer[] };
 
 export type ToWorker =
   | Request
@@ -15,7 +16,7 @@ export type ToWorker =
   | { type: "close" };
 
 export type FromWorker =
-  | { type: "done"; results: EncodedResult[] }
+  | { type: "done"; results: PackedResults }
   | { type: "log"; entry: LogEntry }
   | { type: "failed"; message: string; invalid: boolean }
   | { type: "closed"; thread?: string };

@@ -4,7 +4,8 @@
  */
 import type { LogEntry } from "../core/log.ts";
 import type { ClientPlan } from "../core/site_plan.ts";
-import type { PlainData, Update } from "../core/task.ts";
+import type { GroupedUpdate, GroupSum, SumRule } from "../core/sums.ts";
+import type { PlainData } from "../core/task.ts";
 import type { Weights } from "../core/tensor.ts";
 
 /** What every thread that runs clients needs, once. */
@@ -61,6 +62,15 @@ export interface ClientTask {
   state?: Uint8Array;
 }
 
+/** Lets one thread sum the groups of a batch. A pool that splits the batch must leave it out. */
+export interface Summing {
+  rule: SumRule;
+  /** An update that took more simulated seconds may turn out to be late, and is not summed. */
+  seconds: number;
+  /** For each group, the place in the batch of its last client. */
+  ends: number[];
+}
+
 /** Clients' tasks that share a task. Batches with the same task hold the same `EncodedTask` object. */
 export interface TaskBatch {
   /** Absent for the last batches, in which clients get END_RUN. */
@@ -70,12 +80,15 @@ export interface TaskBatch {
   /** Raised when a checkpoint is restored: clients in memory are then built again. */
   generation: number;
   clientTasks: ClientTask[];
+  summing?: Summing;
 }
 
 /** The result of one client's task. It shares no memory with the client. */
 export interface EncodedResult {
   /** Absent on failure, and at END_RUN. */
-  update?: Omit<Update, "site" | "meta"> & { meta?: Uint8Array };
+  update?: Omit<GroupedUpdate, "site" | "meta"> & { meta?: Uint8Array };
+  /** With the last client of a group that has been summed. */
+  sums?: GroupSum[];
   /** Complete with site, round and the user's stack. */
   error?: string;
   /** Whether the error ends the run whatever the job says. */

@@ -3,7 +3,8 @@ import { settlesWithin } from "../core/guard.ts";
 import { threadEnded } from "../gpu/teardown.ts";
 import { Activity } from "./activity.ts";
 import type { FromWorker, Request, ToWorker } from "./messages.ts";
-import type { EncodedResult, PoolEvents, Setup, WorkerSlot } from "./pool.ts";
+import { packBatch, unpackResults } from "./packing.ts";
+import type { EncodedResult, PoolEvents, Setup, TaskBatch, WorkerSlot } from "./pool.ts";
 
 /** How long a worker gets to let go of its resources before it is terminated. */
 const CLOSING_MS = 250;
@@ -13,7 +14,7 @@ export class WorkerHandle {
   readonly #worker = new Worker(import.meta.resolve("../../workers/client.ts"), { type: "module" });
   readonly #activity: Activity;
   readonly #events: PoolEvents;
-  readonly #waiting: { request: Request; resolve(results: EncodedResult[]): void }[] = [];
+  readonly #waiting: { batch?: TaskBatch; resolve(results: EncodedResult[]): void }[] = [];
   readonly #closed = Promise.withResolvers<string | undefined>();
   #watch?: Disposable;
   /** Resolves when the clients' classes are loaded. */
@@ -39,18 +40,22 @@ export class WorkerHandle {
     this.#worker.postMessage(message, transfer);
   }
 
-  ask(request: Request, transfer?: ArrayBuffer[]): Promise<EncodedResult[]> {
+  ask(request: Request, transfer?: ArrayBuffer[], batch?: TaskBatch): Promise<EncodedResult[]> {
     return new Promise((resolve) => {
       this.tell(request, transfer);
-      if (this.#waiting.push({ request, resolve }) === 1) this.#watchNext();
+      if (this.#waiting.push({ batch, resolve }) === 1) this.#watchNext();
     });
+  }
+
+  /** The worker takes over `spares`. */
+  run(batch: TaskBatch, spares: ArrayBuffer[] = []): Promise<EncodedResult[]> {
+    return this.ask({ type: "run", batch: packBatch(batch), spares }, spares, batch);
   }
 
   #watchNext(): void {
     this.#watch?.[Symbol.dispose]();
-    const request = this.#waiting[0]?.request;
-    const batch = request?.type === "run" ? request.batch : undefined;
-    this.#watch = request && this.#activity.watch(batch, this.#events.fail);
+    const [next] = this.#waiting;
+    this.#watch = next && this.#activity.watch(next.batch, this.#events.fail);
   }
 
   #receive(message: FromWorker): void {
@@ -59,7 +64,7 @@ export class WorkerHandle {
     else if (message.type === "failed") {
       this.#events.fail(new (message.invalid ? InputError : RunError)(message.message));
     } else {
-      this.#waiting.shift()?.resolve(message.results);
+      this.#waiting.shift()?.resolve(unpackResults(message.results));
       this.#watchNext();
     }
   }

@@ -3,6 +3,7 @@ import { PythonMemory } from "../python_bridge/memory.ts";
 import { SharedModels, SpareBuffers } from "./buffers.ts";
 import { WorkerHandle } from "./worker_handle.ts";
 import type {
+  ClientTask,
   EncodedResult,
   Pool,
   PoolEvents,
@@ -49,21 +50,31 @@ export class WorkerPool implements Pool {
   }
 
   async run(batch: TaskBatch): Promise<EncodedResult[]> {
-    const count = this.#queues.length;
-    const homes = Map.groupBy(batch.clientTasks, (clientTask) => clientTask.index % count);
-    const answers = new Map(
-      await Promise.all([...homes].map(async ([home, clientTasks]) => {
-        const results = await new Promise<EncodedResult[]>((resolve) => {
-          this.#queues[home].push({ batch: { ...batch, clientTasks }, resolve });
-          this.#feed(home);
-        });
-        return [home, results.values()] as const;
-      })),
-    );
+    const results =
+      await (this.#queues.length === 1 ? this.#enqueue(0, batch) : this.#split(batch));
     if (batch.encodedTask) this.#memory?.check(batch.clientTasks.map(({ site }) => site));
-    return batch.clientTasks.map((clientTask) =>
-      answers.get(clientTask.index % count)!.next().value!
+    return results;
+  }
+
+  /** Runs each pinned client in its own worker. */
+  async #split(batch: TaskBatch): Promise<EncodedResult[]> {
+    const homeOf = ({ index }: ClientTask): number => index % this.#queues.length;
+    const answers = new Map(
+      await Promise.all(
+        Array.from(Map.groupBy(batch.clientTasks, homeOf), async ([home, clientTasks]) => {
+          const results = await this.#enqueue(home, { ...batch, clientTasks, summing: undefined });
+          return [home, results.values()] as const;
+        }),
+      ),
     );
+    return batch.clientTasks.map((clientTask) => answers.get(homeOf(clientTask))!.next().value!);
+  }
+
+  #enqueue(home: number, batch: TaskBatch): Promise<EncodedResult[]> {
+    return new Promise((resolve) => {
+      this.#queues[home].push({ batch, resolve });
+      this.#feed(home);
+    });
   }
 
   /**
@@ -88,13 +99,14 @@ export class WorkerPool implements Pool {
 
   async #send(worker: WorkerHandle, batch: TaskBatch): Promise<EncodedResult[]> {
     const { encodedTask } = batch;
-    if (!encodedTask) return await worker.ask({ type: "run", batch, spares: [] });
+    if (!encodedTask) return await worker.run(batch);
     const shared = {
       ...batch,
       encodedTask: { ...encodedTask, weights: this.#models.acquire(encodedTask) },
     };
-    const spares = this.#spares.takeFor(encodedTask.weights, batch.clientTasks.length);
-    const results = await worker.ask({ type: "run", batch: shared, spares }, spares);
+    const copies = (batch.summing?.ends ?? batch.clientTasks).length;
+    const spares = this.#spares.takeFor(encodedTask.weights, copies);
+    const results = await worker.run(shared, spares);
     this.#models.release(encodedTask);
     return results;
   }

@@ -1,20 +1,28 @@
 /** Decides, on the simulated clock, whose reply counts and when the wait ends. */
 import { RefusedUpdate, RunError } from "../core/errors.ts";
 import type { Attendance, Broadcast, Engine, Reply } from "../core/server.ts";
-import type { Update } from "../core/task.ts";
+import type { GroupedUpdate, Groups, GroupSum } from "../core/sums.ts";
+import type { Weights } from "../core/tensor.ts";
+import type { WorkerSums } from "./dispatcher.ts";
 import { HeldReplies } from "./held_replies.ts";
 
 /** What a broadcast needs beyond the context. */
 export interface BroadcastResources {
   /** A scratch file for updates that must wait. */
   spillPath: string;
-  /** Gives back the memory of an update that nobody keeps. */
-  recycle(update: Update): void;
+  /** Gives back the memory of weights that nobody keeps. */
+  recycle(weights: Weights): void;
+  /** Sends the task, as `Engine.dispatch` does. It uses `sums` if the server needs no update. */
+  dispatch(
+    targets: readonly string[],
+    onReply: (reply: Reply) => void | Promise<void>,
+    sums?: WorkerSums,
+  ): Promise<void>;
 }
 
 /** Whether a client answered with nothing at all, as one without data does. */
 export function sitsOut({ update }: Reply): boolean {
-  return !!update &&
+  return !!update && !update.summed &&
     [update.weights, update.metrics, update.meta].every((it) => Object.keys(it).length === 0);
 }
 
@@ -25,11 +33,11 @@ export function sitsOut({ update }: Reply): boolean {
  */
 export async function broadcast(
   ctx: Engine,
-  task: Broadcast,
-  onUpdate: (update: Update) => void | Promise<void>,
-  { spillPath, recycle }: BroadcastResources,
+  task: Broadcast & { groups?: Groups },
+  onUpdate: (update: GroupedUpdate) => void | Promise<void>,
+  { spillPath, recycle, dispatch }: BroadcastResources,
 ): Promise<Attendance> {
-  const { targets = ctx.clients, waitAfterMin = 0, ignoreErrors = false } = task;
+  const { targets = ctx.clients, waitAfterMin = 0, ignoreErrors = false, groups } = task;
   const needed = Math.min(task.minReplies || Infinity, targets.length);
   const timeout = task.timeout || Infinity;
   const surelyInTime = needed === targets.length ? timeout : Math.min(timeout, waitAfterMin);
@@ -39,7 +47,7 @@ export async function broadcast(
     if (as === "counted") attendance.counted++;
     else attendance[as].push(reply.site);
     ctx.record(reply, as);
-    if (reply.update && task.streaming) recycle(reply.update);
+    if (reply.update && task.streaming) recycle(reply.update.weights);
   }
 
   function skipOrFail(reply: Reply, error: Error): void {
@@ -68,17 +76,27 @@ export async function broadcast(
     enter(reply, "counted");
   }
 
-  using held = new HeldReplies(spillPath, recycle);
+  using held = new HeldReplies(spillPath, ({ weights }) => recycle(weights));
   const arrivals = new Float64Array(targets.length);
   /** The arrivals that count towards `minReplies`. */
   const replies = new Float64Array(targets.length);
   let count = 0;
-  await ctx.dispatch(task, targets, (reply) => {
+  async function receive(reply: Reply): Promise<void> {
     const seconds = arrivals[count] = reply.seconds;
     replies[count++] = sitsOut(reply) ? Infinity : seconds;
     const certain = seconds <= surelyInTime || seconds > timeout || seconds === Infinity;
-    return certain ? settle(reply, timeout) : held.add(reply);
-  });
+    if (certain) await settle(reply, timeout);
+    else held.add(reply);
+    if (groups && (count % groups.size === 0 || count === targets.length)) await groups.endGroup();
+  }
+
+  async function addSum(sum: GroupSum): Promise<void> {
+    await groups!.addSum(sum);
+    recycle(sum.means);
+  }
+
+  const { size = 1, rule } = groups ?? {};
+  await dispatch(targets, receive, rule && { size, rule, seconds: surelyInTime, addSum });
 
   arrivals.sort();
   const deadline = Math.min(timeout, (replies.sort()[needed - 1] ?? 0) + waitAfterMin);

@@ -41,7 +41,9 @@ export class ClientStates {
     if (new Set(sites).size < sites.length) {
       throw new RangeError("A task's targets name a client twice.");
     }
-    return Uint32Array.from(sites, (site) => this.indexOf(site));
+    const indices = new Uint32Array(sites.length);
+    for (let i = 0; i < sites.length; i++) indices[i] = this.indexOf(sites[i]);
+    return indices;
   }
 
   clientTask(index: number): ClientTask {

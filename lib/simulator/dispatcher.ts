@@ -2,12 +2,20 @@
 import { filteredTask, filteredUpdate } from "../core/checks.ts";
 import { RunError } from "../core/errors.ts";
 import type { DeviceModel, OwnTask, Reply, SentAndReturned } from "../core/server.ts";
+import type { GroupSum } from "../core/sums.ts";
 import type { Filter, PlainData, Task, Update } from "../core/task.ts";
 import { assertWeights, byteSize, cloneWeights, type Weights } from "../core/tensor.ts";
 import { decodePlain, encodeUnlessEmpty } from "../formats/plain.ts";
-import type { ClientTask, EncodedResult, EncodedTask, Pool } from "../pools/pool.ts";
+import type { ClientTask, EncodedResult, EncodedTask, Pool, Summing } from "../pools/pool.ts";
 import type { ClientStates } from "./client_states.ts";
 import { Scheduler, type Slice } from "./scheduler.ts";
+
+/** Lets workers sum groups of `size` consecutive targets. */
+export interface WorkerSums extends Omit<Summing, "ends"> {
+  size: number;
+  /** Takes a sum, after the replies whose updates are in it. */
+  addSum(sum: GroupSum): void | Promise<void>;
+}
 
 /** What the server does to a task's traffic. */
 export interface Hooks {
@@ -18,6 +26,8 @@ export interface Hooks {
   /** Changes the updates in place. They then all wait for it, and meet the filters afterwards. */
   rewrite?(replies: SentAndReturned[]): Promise<void>;
   devices?: DeviceModel;
+  /** Only for a task with no filter and no `rewrite`. */
+  sums?: WorkerSums;
   /** Sees what a client recorded during its task, whether or not its update will count. */
   recordClientOutput(site: string, result: EncodedResult): void;
   /** Called after each few replies. */
@@ -43,6 +53,24 @@ function sizeOf({ bytes, weights, meta }: Task | Update): number {
 
 function encodeTask({ name, round, numRounds, weights, meta }: Task): EncodedTask {
   return { name, round, numRounds, weights, meta: encodeUnlessEmpty(meta, "the task's meta") };
+}
+
+/** For a batch of the `chosen` targets, which start at `from`, unless it holds part of a group. */
+function summingOf(
+  { size, rule, seconds }: WorkerSums,
+  chosen: Target[],
+  from: number,
+  count: number,
+): Summing | undefined {
+  const to = from + chosen.length;
+  if (from % size > 0 || (to % size > 0 && to < count)) return undefined;
+  const ends: number[] = [];
+  let last = -1;
+  chosen.forEach(({ device }, i) => {
+    if (!device?.dropped) last++;
+    if ((i + 1) % size === 0 || i + 1 === chosen.length) ends.push(last);
+  });
+  return { rule, seconds, ends };
 }
 
 export class Dispatcher {
@@ -116,11 +144,13 @@ export class Dispatcher {
           }
           if (hooks.rewrite) held.push({ reply, sent: encodedTask.weights });
           else await deliver(reply);
+          for (const sum of result?.sums ?? []) await hooks.sums!.addSum(sum);
         }
         hooks.progressed();
       };
+      const summing = hooks.sums && summingOf(hooks.sums, chosen, from, indices.length);
       return {
-        batch: { encodedTask, key, generation: clientStates.generation, clientTasks },
+        batch: { encodedTask, key, generation: clientStates.generation, clientTasks, summing },
         size: chosen.length,
         consume,
       };
@@ -130,7 +160,7 @@ export class Dispatcher {
     try {
       const bytesPerTask = byteSize(task.weights) + byteSize(task.meta);
       await this.scheduler.run(
-        { task: task.name, count: indices.length, bytesPerTask },
+        { task: task.name, count: indices.length, bytesPerTask, groupSize: hooks.sums?.size },
         slice,
         this.signal,
       );
@@ -149,7 +179,7 @@ export class Dispatcher {
     hooks.recordClientOutput(site, result);
     if (result.fatal) throw new RunError(result.error);
     if (!result.update) return void (reply.error = new RunError(result.error));
-    const { weights, kind, steps, work, metrics, meta, bytes } = result.update;
+    const { weights, kind, steps, work, metrics, meta, bytes, summed } = result.update;
     reply.update = {
       site,
       weights,
@@ -160,6 +190,7 @@ export class Dispatcher {
       meta: meta ? decodePlain(meta) : {},
       bytes,
     };
+    if (summed) reply.update.summed = true;
     reply.bytesUp = sizeOf(reply.update);
     return reply.update;
   }

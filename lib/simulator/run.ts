@@ -188,7 +188,7 @@ class Run {
         : new RunError(`${supervisor.place()}: a component failed\n${explain(cause)}`, { cause });
     const end = async (): Promise<void> => {
       await server.fire("ABOUT_TO_END_RUN");
-      await dispatcher.endClients(!!this.#options.endRunForAll, server.recordClientOutput);
+      await server.endClients(!!this.#options.endRunForAll);
       await server.fire("END_RUN");
     };
 

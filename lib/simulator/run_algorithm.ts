@@ -89,7 +89,7 @@ class Trial {
     };
     this.half = new ServerHalf({ algorithm: this.#build(), given: [], training, key: 0 });
     this.half.join({ task: "train", numRounds, candidates: sites, clientsPerRound: sites.length });
-    const ctx: Partial<Engine> = {
+    const ctx: Partial<Omit<Engine, "createMean">> = {
       ...{ site: "server", seed, clients: sites, numRounds, round: 0, now: 0, createMean },
       weights: math.clone(weights),
       state: {},

@@ -28,6 +28,15 @@ export interface Slice {
   consume(results: EncodedResult[]): void | Promise<void>;
 }
 
+/** A task that is to go to `count` clients. */
+export interface Work {
+  task: string;
+  count: number;
+  bytesPerTask: number;
+  /** If workers may sum groups of clients: their size. Batches then hold whole groups if they can. */
+  groupSize?: number;
+}
+
 export class Scheduler {
   /** Real time for one client, by task. It sizes batches, and so never affects a result. */
   readonly #taskMs = new Map<string, number>();
@@ -67,12 +76,30 @@ export class Scheduler {
     return running;
   }
 
+  /** How many targets the batch that starts at `next` should cover. */
+  #batchSize({ task, count, bytesPerTask, groupSize = 1 }: Work, next: number): number {
+    const workers = Math.max(1, this.pool.capacity);
+    const quickly = BATCH_MS / (this.#taskMs.get(task) ?? Infinity);
+    const left = count - next;
+    const most = Math.max(
+      1,
+      Math.floor(
+        Math.min(quickly, MAX_BATCH_BYTES / bytesPerTask, left / (2 * workers), MAX_BATCH_TASKS),
+      ),
+    );
+    if (next % groupSize > 0) return Math.min(most, groupSize - next % groupSize);
+    // A group stays together unless the other workers would run out of clients meanwhile.
+    const staysTogether = left >= workers * groupSize || groupSize <= quickly;
+    return staysTogether ? Math.max(groupSize, most - most % groupSize) : most;
+  }
+
   /** `slice(from, most)` prepares up to `most` of the `count` targets, starting at `from`. */
   async run(
-    { task, count, bytesPerTask }: { task: string; count: number; bytesPerTask: number },
+    work: Work,
     slice: (from: number, most: number) => Slice | Promise<Slice>,
     signal?: AbortSignal,
   ): Promise<void> {
+    const { task, count, bytesPerTask } = work;
     const window: { slice: Slice; results: Promise<EncodedResult[]> }[] = [];
     let [next, waiting] = [0, 0];
     while (next < count || window.length > 0) {
@@ -81,13 +108,7 @@ export class Scheduler {
         (window.length < WINDOW_BATCHES_PER_WORKER * workers &&
           waiting * bytesPerTask < WINDOW_BYTES);
       if (next < count && hasRoom) {
-        const most = Math.min(
-          BATCH_MS / (this.#taskMs.get(task) ?? Infinity),
-          MAX_BATCH_BYTES / bytesPerTask,
-          (count - next) / (2 * workers),
-          MAX_BATCH_TASKS,
-        );
-        const prepared = await slice(next, Math.max(1, Math.floor(most)));
+        const prepared = await slice(next, this.#batchSize(work, next));
         signal?.throwIfAborted();
         window.push({ slice: prepared, results: this.#start(prepared.batch, task) });
         next += prepared.size;

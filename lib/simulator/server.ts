@@ -1,52 +1,41 @@
 /** The server's `ctx`: what workflows and the other server components act through. */
 import { relative } from "node:path";
 import type { Backend } from "../aggregation/kernels/backend.ts";
-import type { SiteComponents } from "../core/build.ts";
 import { checkMetric, checkSeconds } from "../core/checks.ts";
 import { nextTurn } from "../core/guard.ts";
 import { plural } from "../core/log.ts";
-import type { Part } from "../core/part.ts";
 import { createRandom, type Random } from "../core/random.ts";
 import type {
   Attendance,
-  Broadcast,
-  DeviceModel,
   Engine,
+  MergingMean,
   Metric,
-  OwnTasks,
   Reply,
   ReplyRewriter,
   ServerContext,
   ServerEvent,
   ServerListener,
   TaskObserver,
-  WeightedMean,
 } from "../core/server.ts";
-import type { ServerPlan } from "../core/site_plan.ts";
-import type { Filter, Log, PlainData, Update } from "../core/task.ts";
+import type { Log, PlainData, Update } from "../core/task.ts";
 import { byteSize, type Weights } from "../core/tensor.ts";
 import { RUN_FOLDER } from "../formats/files.ts";
-import type { EncodedResult, Pool } from "../pools/pool.ts";
+import type { Pool } from "../pools/pool.ts";
 import { broadcast, sitsOut } from "./broadcast.ts";
 import type { Checkpoints, Snapshot } from "../workspace/checkpoints.ts";
-import type { Dispatcher, Hooks } from "./dispatcher.ts";
 import type { Fingerprint } from "../workspace/fingerprint.ts";
-import type { MetricsWriter } from "../workspace/metrics_writer.ts";
 import type { Progress } from "./options.ts";
+import { type SenderParts, TaskSender } from "./task_sender.ts";
 import type { Workspace } from "../workspace/workspace.ts";
 import { WORKSPACE_ENTRIES as ENTRIES } from "../core/records.ts";
 
-export interface ServerParts {
-  plan: ServerPlan;
-  assembly: SiteComponents;
+export interface ServerParts extends SenderParts {
   seed: number;
   log: Log;
   signal: AbortSignal;
   workspace: Workspace;
   backend: Backend;
   pool: Pool;
-  dispatcher: Dispatcher;
-  metricsWriter: MetricsWriter;
   checkpoints: Checkpoints;
   job: Fingerprint;
   /** The checkpoint to go on from. */
@@ -68,27 +57,16 @@ export class Server implements Engine {
   now = 0;
   readonly #parts: ServerParts;
   readonly #listeners: ServerListener[];
-  readonly #noticeListeners: ((site: string, notice: PlainData) => void)[] = [];
-  readonly #observers: TaskObserver[] = [];
-  readonly #devices?: DeviceModel;
-  #rewriter?: ReplyRewriter;
+  readonly #sender: TaskSender;
   #resume?: Snapshot;
   #workflow = { index: -1, id: "", loops: 0, numRounds: 0, done: 0 };
-  /**
-   * Names the present phase of the run, for random streams. It is the same in every run of the job.
-   */
-  #phase = "start";
-  #tasksInPhase = 0;
-  #inquiriesInPhase = 0;
   /** The rounds that the run had completed before the present loop. */
   #earlierRounds = 0;
   /** How many clients have answered that they have no data, in this round. */
   #withoutData = 0;
   #toldOfNoData = false;
-  #ranTask = false;
   /** While a round of `forEachRound` is under way: whether it has been made the last. */
   #loopRound?: { stops: boolean };
-  readonly #reads = new Set<string>();
   #random?: Random;
 
   constructor(parts: ServerParts) {
@@ -98,8 +76,7 @@ export class Server implements Engine {
     this.runDir = parts.workspace.path(this.site, RUN_FOLDER);
     const components: ServerListener[] = [...parts.assembly.built.values()];
     this.#listeners = components.filter((it) => it.onEvent);
-    this.#devices = [...parts.assembly.built].find(([part]) => part.kinds?.includes("device model"))
-      ?.[1] as DeviceModel;
+    this.#sender = new TaskSender(this, parts, () => this.#progress(false));
   }
 
   get numRounds(): number {
@@ -116,13 +93,12 @@ export class Server implements Engine {
   }
 
   #enter(...phase: (string | number)[]): void {
-    this.#phase = phase.join("/");
-    this.#tasksInPhase = this.#inquiriesInPhase = 0;
+    this.#sender.enter(phase.join("/"));
     this.#random = undefined;
   }
 
   readonly random = (): number =>
-    (this.#random ??= createRandom(this.seed, "server", this.#phase))();
+    (this.#random ??= createRandom(this.seed, "server", this.#sender.phase))();
 
   roundStream(label: string): Random {
     // The run's first loop keeps the streams that a seed has always given it.
@@ -149,142 +125,39 @@ export class Server implements Engine {
   readonly component = <T>(id: string): T => this.#parts.assembly.byId(id);
 
   readonly fire = async (event: ServerEvent, update?: Update): Promise<void> => {
-    for (const listener of this.#listeners) await listener.onEvent!(event, this, update);
+    for (const listener of this.#listeners) {
+      const work = listener.onEvent!(event, this, update);
+      if (work) await work;
+    }
   };
 
   readonly broadcast: Engine["broadcast"] = (task, onUpdate) => {
     const { workspace, pool } = this.#parts;
     return broadcast(this, task, onUpdate, {
       spillPath: workspace.path(ENTRIES.own, "held"),
-      recycle: (update) => pool.recycle(update.weights),
+      recycle: (weights) => pool.recycle(weights),
+      dispatch: this.#sender.dispatch.bind(this.#sender, task),
     });
   };
 
-  dispatch(
-    { name, weights = this.weights, meta = {}, minReplies, contentFor }: Broadcast & OwnTasks,
-    targets: readonly string[],
-    onReply: (reply: Reply) => void | Promise<void>,
-  ): Promise<void> {
-    this.signal.throwIfAborted();
-    const { plan, assembly, dispatcher, metricsWriter } = this.#parts;
-    const key = `${this.#phase}/${this.#tasksInPhase++}`;
-    const filters = (chains: Map<string, Part[]>): Required<Filter>[] =>
-      (chains.get(name) ?? []).map((part) => assembly.get(part));
-    // How far the filtering of tasks runs ahead of the replies depends on the workers. Each filter
-    // call gets its own random stream, so that this cannot change the numbers that the server
-    // draws.
-    const contextFor = (site: string, filter: number): ServerContext => {
-      const random = createRandom(this.seed, "server", key, site, filter);
-      return new Proxy(this, {
-        get: (ctx, field) => field === "random" ? random : Reflect.get(ctx, field),
-      });
-    };
-    const hooks: Hooks = {
-      taskFilters: filters(plan.taskFilters).map((it, i) => (task, site) =>
-        it.filterTask(task, contextFor(site, i), site)
-      ),
-      resultFilters: filters(plan.resultFilters).map((it) => (update, task) =>
-        it.filterResult(update, this, task)
-      ),
-      rewrite: this.#rewriter && ((replies) => this.#rewriter!.rewrite(replies, this)),
-      devices: this.#devices,
-      recordClientOutput: this.recordClientOutput,
-      progressed: () => this.#progress(false),
-    };
-    if (contentFor) hooks.taskFilters.unshift((_, site) => contentFor(site));
-    metricsWriter.roundCounts.asked += targets.length;
-    this.#progress(false);
-    const task = { name, round: this.round, numRounds: this.numRounds, weights, meta };
-    const observed = this.#observed({ weights, minReplies }, targets.length, onReply);
-    return dispatcher.dispatch(task, key, targets, hooks, observed);
+  readonly dispatch: Engine["dispatch"] = (...args) => this.#sender.dispatch(...args);
+
+  readonly dispatchPrepared: Engine["dispatchPrepared"] = (...args) =>
+    this.#sender.dispatchPrepared(...args);
+
+  readonly inquire: Engine["inquire"] = (...args) => this.#sender.inquire(...args);
+
+  /** Gives END_RUN to the clients that have run, or to `all`. */
+  endClients(all: boolean): Promise<void> {
+    return this.#parts.dispatcher.endClients(all, this.#sender.recordClientOutput);
   }
-
-  /** Tells the observers of a task, and gives a callback that tells them of its replies. */
-  #observed(
-    task: Pick<Broadcast, "weights" | "minReplies">,
-    targets: number,
-    onReply: (reply: Reply) => void | Promise<void>,
-  ): typeof onReply {
-    for (const observer of this.#observers) observer.sending(task, targets, this);
-    return (reply) => {
-      for (const observer of this.#observers) observer.received(reply);
-      return onReply(reply);
-    };
-  }
-
-  readonly dispatchPrepared: Engine["dispatchPrepared"] = (
-    { name, background },
-    contents,
-    onReply,
-  ) => {
-    this.signal.throwIfAborted();
-    const { dispatcher, metricsWriter } = this.#parts;
-    const key = background ? "background" : `${this.#phase}/${this.#tasksInPhase++}`;
-    const progressed = (): void => background ? undefined : this.#progress(false);
-    const hooks: Hooks = {
-      taskFilters: [(_, site) => contents.get(site)],
-      resultFilters: [],
-      devices: background ? undefined : this.#devices,
-      recordClientOutput: this.recordClientOutput,
-      progressed,
-    };
-    if (!background) metricsWriter.roundCounts.asked += contents.size;
-    progressed();
-    const { round } = this;
-    const task = { name, round, numRounds: this.numRounds, weights: {}, meta: {} };
-    const observed = background ? onReply : this.#observed({}, contents.size, onReply);
-    return dispatcher.dispatch(task, key, [...contents.keys()], hooks, observed);
-  };
-
-  readonly inquire: Engine["inquire"] = async (
-    { contentFor, free, ...rest },
-    targets,
-    onUpdate,
-  ) => {
-    this.signal.throwIfAborted();
-    const { dispatcher, metricsWriter: { roundCounts } } = this.#parts;
-    const key = `${this.#phase}/${rest.name}/${free ? "free" : this.#inquiriesInPhase++}`;
-    const hooks: Hooks = {
-      taskFilters: contentFor ? [(_, site) => contentFor(site)] : [],
-      resultFilters: [],
-      devices: free ? undefined : this.#devices,
-      recordClientOutput: this.recordClientOutput,
-      progressed() {},
-    };
-    const task = { ...rest, round: this.round, numRounds: this.numRounds };
-    let wait = 0;
-    await dispatcher.dispatch(task, key, targets, hooks, (reply) => {
-      if (reply.error) throw reply.error;
-      if (!free) {
-        roundCounts.bytesDown += reply.bytesDown;
-        roundCounts.bytesUp += reply.bytesUp;
-        if (reply.update) wait = Math.max(wait, reply.seconds);
-      }
-      return reply.update && onUpdate(reply.update);
-    });
-    this.now += wait;
-  };
-
-  /** Records the metrics and notices that a client sent during a task. */
-  readonly recordClientOutput = (site: string, result: EncodedResult): void => {
-    const { update, metrics, notices, reads } = result;
-    this.#ranTask ||= !!update;
-    for (const name of reads ?? []) this.#reads.add(name);
-    for (const [name, value] of metrics ?? []) {
-      this.#parts.metricsWriter.metric({ round: this.round, site, name, value });
-    }
-    for (const notice of notices ?? []) {
-      for (const listener of this.#noticeListeners) listener(site, notice);
-    }
-  };
 
   leastSeconds(site: string): number {
-    const device = this.#devices?.turn(site, `${this.#phase}/${this.#tasksInPhase}`);
-    return device?.seconds(0, 0, 0) ?? 0;
+    return this.#sender.leastSeconds(site);
   }
 
   record(reply: Reply, as: keyof Attendance): void {
-    for (const observer of this.#observers) observer.recorded(reply, as);
+    for (const observer of this.#sender.observers) observer.recorded(reply, as);
     const { metricsWriter } = this.#parts;
     if (reply.update?.steps !== 0 || !sitsOut(reply)) {
       return metricsWriter.reply(reply, as, this.round);
@@ -294,7 +167,7 @@ export class Server implements Engine {
     this.#withoutData++;
   }
 
-  createMean(like: () => Weights): WeightedMean {
+  createMean(like: () => Weights): MergingMean {
     return this.#parts.backend.createMean(like, this.log.warn);
   }
 
@@ -307,15 +180,15 @@ export class Server implements Engine {
   }
 
   wasRead(name: string): boolean | undefined {
-    return this.#reads.has(name) || (this.#ranTask ? false : undefined);
+    return this.#sender.wasRead(name);
   }
 
   rewriteReplies(rewriter: ReplyRewriter): void {
-    this.#rewriter = rewriter;
+    this.#sender.rewriter = rewriter;
   }
 
   observeTasks(observer: TaskObserver): void {
-    this.#observers.push(observer);
+    this.#sender.observers.push(observer);
   }
 
   onMetric(listener: (metric: Metric) => void): void {
@@ -323,7 +196,7 @@ export class Server implements Engine {
   }
 
   onNotice(listener: (site: string, notice: PlainData) => void): void {
-    this.#noticeListeners.push(listener);
+    this.#sender.noticeListeners.push(listener);
   }
 
   readonly forEachRound: ServerContext["forEachRound"] = async (
@@ -457,7 +330,7 @@ export class Server implements Engine {
     ({ round: this.round, now: this.now, weights: this.weights, state: this.state } = snapshot);
     this.#parts.dispatcher.clientStates.restore(snapshot.roster);
     this.#parts.metricsWriter.restore(snapshot.journal);
-    for (const observer of this.#observers) observer.restored(this);
+    for (const observer of this.#sender.observers) observer.restored(this);
     return snapshot.at;
   }
 

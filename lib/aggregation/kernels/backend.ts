@@ -1,5 +1,5 @@
 import { messageOf } from "../../core/errors.ts";
-import type { WeightedMean } from "../../core/server.ts";
+import type { MergingMean } from "../../core/server.ts";
 import type { Weights } from "../../core/tensor.ts";
 import { defaultAdapter, mayHaveHardware } from "../../gpu/adapters.ts";
 import { CpuMeans } from "./cpu_means.ts";
@@ -18,7 +18,7 @@ export interface Backend {
    * is averaged into that dtype; any other takes both from its first update of the round. `warn` is
    * called, once for the run, if the GPU fails and the processor takes over.
    */
-  createMean(like: () => Weights, warn?: (message: string) => void): WeightedMean;
+  createMean(like: () => Weights, warn?: (message: string) => void): MergingMean;
   /** Frees the device, and with it every mean. */
   close(): void;
 }

@@ -21,6 +21,9 @@ const CARRY = 2 ** -20;
 /** Below this length, calling into Wasm saves too little to give up float64 for. */
 const MIN_LENGTH = 256;
 
+/** Gives memory of that many bytes, with any content. */
+export type Allocate = (bytes: number) => ArrayBuffer;
+
 class CpuMean implements RunningMean {
   readonly #kernels: Kernels;
   readonly #length: number;
@@ -33,7 +36,7 @@ class CpuMean implements RunningMean {
   #share = 0;
   #drift = 0;
 
-  constructor(kernels: Kernels, start: number, length: number) {
+  constructor(kernels: Kernels, start: number, length: number, private allocate?: Allocate) {
     this.#kernels = kernels;
     this.#length = length;
     this.#recent = start;
@@ -59,11 +62,19 @@ class CpuMean implements RunningMean {
     return this.#share > 0;
   }
 
+  #copyRecent(): Float32Array {
+    const recent = this.#kernels.floats.subarray(this.#recent, this.#recent + this.#length);
+    if (!this.allocate) return recent.slice();
+    const copy = new Float32Array(this.allocate(recent.byteLength));
+    copy.set(recent);
+    return copy;
+  }
+
   /** Returns the whole mean, rounded. What rounding drops stays in the recent run, magnified. */
   settle(): Float32Array {
     if (this.#settled) {
       this.#kernels.merge(this.#settled, this.#recent, this.#share, 1 / CARRY, this.#spare);
-    } else this.#settled = this.#kernels.floats.slice(this.#recent, this.#recent + this.#length);
+    } else this.#settled = this.#copyRecent();
     this.#share = CARRY;
     this.#drift = 1;
     return this.#settled;
@@ -75,12 +86,15 @@ export class CpuMeans implements RunningMeans {
   #runningMeans: CpuMean[] = [];
   #end = 0;
 
+  /** `allocate` gives the memory of the results. */
+  constructor(private readonly allocate?: Allocate) {}
+
   open(length: number): RunningMean | undefined {
     if (length < MIN_LENGTH) return undefined;
     this.#kernels ??= new Kernels();
     const end = this.#end + 2 * padded(length);
     if (!this.#kernels.reserve(end)) return undefined;
-    const running = new CpuMean(this.#kernels, this.#end, length);
+    const running = new CpuMean(this.#kernels, this.#end, length, this.allocate);
     this.#runningMeans.push(running);
     this.#end = end;
     return running;

@@ -1,6 +1,7 @@
-import type { WeightedMean } from "../../core/server.ts";
+import type { MergingMean } from "../../core/server.ts";
+import type { PartialSum } from "../../core/sums.ts";
 import { sameShape, type Tensor, type Weights } from "../../core/tensor.ts";
-import type { RunningMeans } from "./running_mean.ts";
+import type { RunningMean, RunningMeans } from "./running_mean.ts";
 import { TensorMean } from "./tensor_mean.ts";
 import { refusal } from "./vet.ts";
 
@@ -10,7 +11,7 @@ function vetWeight(site: string, what: string, value: number): void {
 }
 
 /** Adds an update in two steps, so that no tensor counts unless all of them do. */
-export class StreamingMean implements WeightedMean {
+export class StreamingMean implements MergingMean {
   readonly #like: () => Weights;
   readonly #runningMeans: RunningMeans;
   #means = new Map<string, TensorMean>();
@@ -72,13 +73,37 @@ export class StreamingMean implements WeightedMean {
     for (const mean of rest) await mean.accept(weights[mean.name], weight, scale);
   }
 
-  async finish(): Promise<Weights> {
+  async merge({ tensors, means }: PartialSum): Promise<void> {
+    this.#assertIdle();
+    for (const [name, sum] of tensors) {
+      const mean = Object.hasOwn(means, name) ? means[name] : undefined;
+      const wait = this.#meanFor(name, this.#like()[name]).merge(sum, mean);
+      if (wait) await this.#whileBusy(wait);
+    }
+  }
+
+  /** Empties the mean. Gives the tensors that had an update, and the back end's results. */
+  async #end(): Promise<[TensorMean[], Map<RunningMean, Float32Array>]> {
     this.#assertIdle();
     const used = [...this.#means.values()].filter((mean) => mean.used);
     this.#means = new Map();
     this.#proposed.length = 0;
-    const laneMeans = await this.#whileBusy(this.#runningMeans.finish());
-    return Object.fromEntries(used.map((mean) => [mean.name, mean.finish(laneMeans)]));
+    return [used, await this.#whileBusy(this.#runningMeans.finish())];
+  }
+
+  async finish(): Promise<Weights> {
+    const [used, results] = await this.#end();
+    return Object.fromEntries(used.map((mean) => [mean.name, mean.finish(results)]));
+  }
+
+  /** Like `finish`, but it gives what another mean can `merge`. */
+  async partial(): Promise<PartialSum> {
+    const [used, results] = await this.#end();
+    const parts = used.map((mean) => ({ name: mean.name, ...mean.partial(results) }));
+    return {
+      tensors: new Map(parts.map(({ name, sum }) => [name, sum])),
+      means: Object.fromEntries(parts.flatMap(({ name, mean }) => mean ? [[name, mean]] : [])),
+    };
   }
 
   async #whileBusy<T>(work: Promise<T>): Promise<T> {

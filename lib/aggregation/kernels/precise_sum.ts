@@ -3,6 +3,7 @@
  * average float64 and 64-bit integers to their last place. The error-free sum and product are
  * Knuth's and Dekker's, combined as in Ogita, Rump and Oishi, "Accurate sum and dot product" (2005).
  */
+import type { PrecisePairs } from "../../core/sums.ts";
 import { isBig, isFloat, type Tensor, type TypedArray, zeros } from "../../core/tensor.ts";
 import { fits, type Form } from "./vet.ts";
 
@@ -61,6 +62,21 @@ export class PreciseSum {
       }
     } else {
       for (let i = 0; i < values.length; i++) addProduct(pairs, i, values[i] / HEADROOM, factor);
+    }
+  }
+
+  /** The sum so far, in its own memory. */
+  get state(): PrecisePairs {
+    return { pairs: this.#pairs, unit: this.#unit };
+  }
+
+  /** Adds another sum of the same length. */
+  merge({ pairs, unit }: PrecisePairs): void {
+    if (unit > this.#unit) this.#raiseUnit(unit);
+    const factor = unit / this.#unit;
+    for (let i = 0; i <= this.#length; i++) {
+      addProduct(this.#pairs, i, pairs[2 * i], factor);
+      this.#pairs[2 * i + 1] += pairs[2 * i + 1] * factor;
     }
   }
 

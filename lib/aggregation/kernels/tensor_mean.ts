@@ -1,4 +1,5 @@
 import { RunError } from "../../core/errors.ts";
+import type { TensorSum } from "../../core/sums.ts";
 import {
   type DType,
   elementCount,
@@ -25,8 +26,8 @@ export class TensorMean implements Form {
   #weight = 0;
   #precise: PreciseSum | undefined;
   readonly #running: RunningMean | undefined;
-  #laneWeight = 0;
-  #laneScale = 0;
+  #runningWeight = 0;
+  #runningScale = 0;
   #proposedToRunningMean = false;
 
   constructor(name: string, { dtype, shape }: Form, runningMeans: RunningMeans) {
@@ -39,7 +40,7 @@ export class TensorMean implements Form {
 
   /** While every scale is 0, each update replaces the last, and none counts in the end. */
   #ratio(scale: number): number {
-    return this.#laneScale === 0 ? 1 : scale / (this.#laneScale + scale);
+    return this.#runningScale === 0 ? 1 : scale / (this.#runningScale + scale);
   }
 
   /** Throws if `tensor` must be refused. The mean stays as it is. */
@@ -52,7 +53,7 @@ export class TensorMean implements Form {
         `the tensor "${this.name}" has ${data.length} elements, but its shape has ${this.#length}`,
       );
     }
-    if (this.#weight + weight === Infinity || this.#laneScale + scale === Infinity) {
+    if (this.#weight + weight === Infinity || this.#runningScale + scale === Infinity) {
       throw refusal(site, `the total weight of the tensor "${this.name}" would overflow`);
     }
     this.#proposedToRunningMean = this.#running !== undefined && !isBig(data) &&
@@ -71,20 +72,43 @@ export class TensorMean implements Form {
       return this.#precise.add(data, weight, scale);
     }
     const ratio = this.#ratio(scale);
-    this.#laneWeight += weight;
-    this.#laneScale += scale;
+    this.#runningWeight += weight;
+    this.#runningScale += scale;
     return this.#running?.accept(data, ratio);
   }
 
-  finish(laneMeans: Map<RunningMean, Float32Array>): Tensor {
+  /** Adds what `partial` gave elsewhere. */
+  merge(sum: TensorSum, mean?: Tensor): void | Promise<void> {
+    const { weight, runningWeight, runningScale, precise } = sum;
+    this.used = true;
+    this.#weight += weight - runningWeight;
+    if (precise) (this.#precise ??= new PreciseSum(this.#length)).merge(precise);
+    if (!mean) return;
+    this.propose("a group of clients", mean, runningWeight, runningScale);
+    return this.accept(mean, runningWeight, runningScale);
+  }
+
+  /** Ends the round in place of `finish`. The mean is absent if all updates went to the precise sum. */
+  partial(results: Map<RunningMean, Float32Array>): { sum: TensorSum; mean?: Tensor } {
+    const data = this.#running && results.get(this.#running);
+    const sum = {
+      weight: this.#weight,
+      runningWeight: this.#runningWeight,
+      runningScale: this.#runningScale,
+      precise: this.#precise?.state,
+    };
+    return { sum, mean: data && { dtype: "float32", shape: this.shape, data } };
+  }
+
+  finish(results: Map<RunningMean, Float32Array>): Tensor {
     if (this.#weight === 0) {
       throw new RunError(
         `Cannot average the tensor "${this.name}": its updates have a total weight of zero. ` +
           "Check the clients' steps and the aggregation weights",
       );
     }
-    const data = this.#running && laneMeans.get(this.#running);
-    if (data) this.#precise?.add(data, this.#laneWeight, this.#laneScale);
+    const data = this.#running && results.get(this.#running);
+    if (data) this.#precise?.add(data, this.#runningWeight, this.#runningScale);
     const mean = this.#precise ? this.#precise.mean(this) : data && this.#rescale(data);
     if (mean) return mean;
     throw new RunError(`The mean of the tensor "${this.name}" does not fit in ${this.dtype}`);
@@ -93,7 +117,7 @@ export class TensorMean implements Form {
   /** A running mean averages by `scale`; the result is divided by `weight` instead. */
   #rescale(data: Float32Array): Tensor | undefined {
     const { dtype, shape } = this;
-    const factor = this.#laneScale / this.#laneWeight;
+    const factor = this.#runningScale / this.#runningWeight;
     if (factor !== 1) { for (let i = 0; i < data.length; i++) data[i] *= factor; }
     const mean = dtype === "float32" ? { dtype, shape, data } : fromNumbers(data, dtype, shape);
     const mayOverflow = factor > 1 || dtype === "float16";

@@ -2,7 +2,8 @@
 import type { Trained } from "../trainable.ts";
 import { isBuiltin, type Part } from "../../core/part.ts";
 import type { Random } from "../../core/random.ts";
-import type { Aggregator, Algorithm, PrepareEngine, Workflow } from "../../core/server.ts";
+import type { Aggregator, Algorithm, Engine, PrepareEngine, Workflow } from "../../core/server.ts";
+import type { Groups } from "../../core/sums.ts";
 import type { Weights } from "../../core/tensor.ts";
 
 export interface ScheduledAlgorithm extends Algorithm {
@@ -47,6 +48,8 @@ export function builtinSchedules(
 export interface ScheduledAggregator extends Aggregator {
   /** Whether its results always have a `kind`. */
   readonly statesKind?: boolean;
+  /** Called before `sent` goes to that many clients. Gives their groups, if it sums by groups. */
+  beginGroups?(clients: number, sent: Weights, ctx: Engine): Groups | undefined;
   /** Draws the round's clients in place of the workflow, if the guarantee depends on the draw. */
   drawCohort?(clients: readonly string[], random: Random): readonly string[];
   /** Called before anything is written. Throws an `InputError` if the guarantee would not hold. */

@@ -22,12 +22,23 @@ export class ClientHalf {
   constructor(algorithm: FederatedAlgorithm, engine: LocalEngine, whole: Weights, setup: Setup) {
     this.#algorithm = algorithm;
     this.#whole = whole;
+    const { task, site, state, random, log, metric, samples, defaults, model } = setup;
     const filled = <Options extends { weights?: Weights }>(options?: Options) =>
       options?.weights ? { ...options, weights: this.#complete(options.weights) } : options;
+    // Inference would copy weights in shared memory for each batch. Reading these copies them once.
+    const useOwnWeights = (): Weights => task.weights;
     this.#local = {
-      ...setup,
+      task,
+      site,
+      state,
+      random,
+      log,
+      metric,
+      samples,
+      defaults,
+      model,
       math,
-      lr: setup.defaults.lr,
+      lr: defaults.lr,
       train: async (options) => {
         const result = await engine.train(filled(options));
         this.#count(result.loss, result.steps);
@@ -39,12 +50,12 @@ export class ClientHalf {
         this.#count(result.loss, 1);
         return result;
       },
-      evaluate: (options) => engine.evaluate(filled(options)),
-      activations: (options) => engine.activations(filled(options)),
+      evaluate: (options) => (useOwnWeights(), engine.evaluate(filled(options))),
+      activations: (options) => (useOwnWeights(), engine.activations(filled(options))),
       labelCounts: () => {
         const counts = engine.labelCounts();
         return Array.from(
-          { length: setup.model.classes ?? counts.length },
+          { length: model.classes ?? counts.length },
           (_, i) => counts[i] ?? 0,
         );
       },
@@ -81,11 +92,8 @@ export class ClientHalf {
       );
     }
     const { mean, steps } = this.#loss;
-    return {
-      ...result,
-      steps: result.steps ?? local.samples,
-      metrics: { ...steps > 0 && { train_loss: mean }, ...result.metrics },
-    };
+    const metrics = Object.assign(steps > 0 ? { train_loss: mean } : {}, result.metrics);
+    return Object.assign({}, result, { steps: result.steps ?? local.samples, metrics });
   }
 
   async answer(question: PlainData): Promise<PlainData> {

@@ -10,7 +10,7 @@ import {
 import { requestedAlgorithm } from "../../algorithms/halves/requested.ts";
 import { structureOf } from "../../algorithms/halves/structure.ts";
 import type { FederatedAlgorithm } from "../../algorithms/interface.ts";
-import type { ClientEngine, Executor } from "../../core/client.ts";
+import type { ClientEngine, EngineExecutor } from "../../core/client.ts";
 import { settingsReadBy } from "../../core/declared_settings.ts";
 import { RunError } from "../../core/errors.ts";
 import type { Task, TaskResult } from "../../core/task.ts";
@@ -55,7 +55,9 @@ function testSplit(data: SharedTraining["data"], { name }: Task, index: number):
 }
 
 /** Runs the client's half of an algorithm on the shared ONNX model and the client's data. */
-export class OnnxTrainer implements Executor {
+export class OnnxTrainer implements EngineExecutor {
+  readonly readsSentWeights = false;
+
   constructor(private readonly args: Args) {}
 
   async execute(task: Task, ctx: ClientEngine): Promise<TaskResult> {
@@ -69,7 +71,7 @@ export class OnnxTrainer implements Executor {
       return { weights: ctx.state.lastModel };
     }
     const key = task.meta[ALGORITHM_KEY];
-    const algorithm = this.args.algorithms?.[key] ?? await requestedAlgorithm(task.meta);
+    const algorithm = this.args.algorithms?.[key] ?? await requestedAlgorithm(task.meta) ?? {};
     const result = await this.#perform(algorithm, task, ctx);
     for (const name of settingsReadBy(algorithm)) ctx.reportRead(settingRead(key, name));
     return result;
@@ -109,17 +111,25 @@ export class OnnxTrainer implements Executor {
     ctx: ClientEngine,
   ): { half: ClientHalf; trainer: LocalTrainer; tested: number } {
     const { program, data, runtime } = ctx.shared<SharedTraining>("training");
-    const { site, state, random, log, metric, signal } = ctx;
+    const { site, state, random, log, metric, signal, copy } = ctx;
     const { head, traits, taskWeights, taskFor } = algorithm;
     const rows = traits?.poolsData ? data.partition.indices : samplesOf(data, ctx.index);
+    // Only training is sure not to write to the weights, or pass them on to code that may.
+    const sent = task.name !== OWN_TASKS.test && ctx.sentWeights || task.weights;
     const weights = taskWeights || taskFor
       ? { ...ctx.shared<Weights>(FIRST_MODEL), ...task.weights }
-      : task.weights;
+      : sent;
     const defaults = this.#defaults(task);
     const flips = state.flipLabels && !asksForEvaluation(task);
     const test = testSplit(data, task, ctx.index);
     const trainer = new LocalTrainer({
-      ...{ program, runtime, log, signal, random, head },
+      program,
+      runtime,
+      log,
+      signal,
+      random,
+      head,
+      copy,
       gpu: ctx.gpuIds.length > 0 ? ctx.gpu : undefined,
       train: { samples: data.train, rows, relabel: flips ? flipOf(data) : undefined },
       test,

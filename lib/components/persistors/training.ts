@@ -195,7 +195,12 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
     return this.#file.save(weights, ctx);
   }
 
-  async onEvent(event: ServerEvent, ctx: Engine): Promise<void> {
+  onEvent(event: ServerEvent, ctx: Engine): void | Promise<void> {
+    // That event comes for every update, and even an idle promise would slow down a large round.
+    if (event !== "BEFORE_CONTRIBUTION_ACCEPT") return this.#handle(event, ctx);
+  }
+
+  async #handle(event: ServerEvent, ctx: Engine): Promise<void> {
     await this.#file.onEvent(event, ctx);
     if (!this.#labelsPublished && this.#isDataUsed(ctx)) this.#publishLabels(ctx);
     await this.#tests.onEvent(event, ctx);

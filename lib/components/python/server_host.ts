@@ -30,6 +30,8 @@ interface ComponentCall {
 }
 
 export class PythonServerHost implements ServerListener {
+  /** Python's components get each update, so workers must not sum them. */
+  readonly readsUpdates = true;
   #process!: HostProcess;
   #ctx!: Engine;
   #starting?: Promise<void>;

@@ -1,5 +1,5 @@
 import { dirname, join } from "node:path";
-import { weightOf } from "../../aggregation/rules/weighted_average.ts";
+import { weightOf } from "../../aggregation/kernels/group_sums.ts";
 import type { Engine, ServerEvent, ServerListener } from "../../core/server.ts";
 import type { Update } from "../../core/task.ts";
 import { makeFolder, statOf, writeAtomic, writeError } from "../../formats/files.ts";

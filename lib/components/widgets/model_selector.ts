@@ -1,5 +1,5 @@
 import { isFalling } from "../../core/metric_names.ts";
-import { weightOf } from "../../aggregation/rules/weighted_average.ts";
+import { weightOf } from "../../aggregation/kernels/group_sums.ts";
 import type {
   PrepareContext,
   ServerContext,

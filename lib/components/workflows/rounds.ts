@@ -5,6 +5,7 @@ import type {
 } from "../../aggregation/rules/schedule.ts";
 import { ServerHalf } from "../../algorithms/halves/server_half.ts";
 import type { Algorithm, Broadcast, Engine, Persistor, PrepareEngine } from "../../core/server.ts";
+import type { Groups } from "../../core/sums.ts";
 import type { Update } from "../../core/task.ts";
 import { cloneWeights, type Weights } from "../../core/tensor.ts";
 import { AggregateKind } from "./aggregate_kind.ts";
@@ -138,11 +139,17 @@ export class Rounds implements ScheduledWorkflow {
     return !!this.#half.traits.sendsNoWeights || Object.keys(meta).length > 0;
   }
 
+  #groups(targets: readonly string[], sent: Weights, ctx: Engine): Groups | undefined {
+    const groups = this.args.aggregator.beginGroups?.(targets.length, sent, ctx);
+    return groups && this.args.algorithm.observe ? { ...groups, rule: undefined } : groups;
+  }
+
   async #round(ctx: Engine, early?: EarlyStopping): Promise<void> {
     const { task, aggregator, algorithm, minReplies, waitAfterMin, timeout, ignoreErrors } =
       this.args;
     const targets = await this.#half?.select(ctx) ?? this.#cohort(ctx);
     const content = this.#half?.taskFor(targets, ctx) ?? { meta: algorithm.taskMeta?.(ctx) };
+    const groups = this.#groups(targets, "weights" in content ? content.weights : ctx.weights, ctx);
     const start = ctx.now;
     let observed = false;
     const { late, dropped } = await ctx.broadcast({
@@ -154,8 +161,9 @@ export class Rounds implements ScheduledWorkflow {
       timeout,
       ignoreErrors,
       streaming: aggregator.streaming,
+      groups,
     }, async (update) => {
-      if (!isEmpty(update.weights)) {
+      if (update.summed || !isEmpty(update.weights)) {
         await ctx.fire("BEFORE_CONTRIBUTION_ACCEPT", update);
         this.#kind.observe(update, ctx);
         await aggregator.accept(update, ctx);

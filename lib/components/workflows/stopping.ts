@@ -1,4 +1,4 @@
-import { weightOf } from "../../aggregation/rules/weighted_average.ts";
+import { weightOf } from "../../aggregation/kernels/group_sums.ts";
 import type { ServerContext } from "../../core/server.ts";
 import type { Update } from "../../core/task.ts";
 import { cloneWeights, type Weights } from "../../core/tensor.ts";

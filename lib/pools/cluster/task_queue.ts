@@ -131,7 +131,7 @@ export class TaskQueue {
   }
 
   async #issueAll(
-    { encodedTask: given, key, generation, clientTasks: all }: TaskBatch,
+    { encodedTask: given, key, generation, clientTasks: all, summing }: TaskBatch,
   ): Promise<Promise<EncodedResult[]>[]> {
     const { capacity } = this.parts;
     const task = given && await this.#sendTask(given);
@@ -155,6 +155,7 @@ export class TaskQueue {
         key,
         generation,
         clientTasks,
+        summing: clientTasks.length === all.length ? summing : undefined,
         task,
         fileBytes,
         resolve,
@@ -173,9 +174,17 @@ export class TaskQueue {
 
   #send(number: number, pending: Pending, files: TaskMessage["files"]): void {
     const { parts: { store, names, fail }, shared } = this;
-    const { task, key, generation, clientTasks } = pending;
+    const { task, key, generation, clientTasks, summing } = pending;
     const encodedTask = task?.name ?? task?.encodedTask;
-    const message: TaskMessage = { encodedTask, key, generation, clientTasks, shared, files };
+    const message: TaskMessage = {
+      encodedTask,
+      key,
+      generation,
+      clientTasks,
+      summing,
+      shared,
+      files,
+    };
     pending.sent = store.send(names.tasks, number, message).catch((error) => void fail(error));
     pending.sent.then(() => pending.queued = true);
   }

@@ -140,7 +140,7 @@ export class WorkerRun {
   }
 
   async #perform(taskMessage: TaskMessage): Promise<BatchResult> {
-    const { key, generation, clientTasks, shared, files } = taskMessage;
+    const { key, generation, clientTasks, summing, shared, files } = taskMessage;
     const [encodedTask] = await Promise.all([
       this.taskOf(taskMessage),
       shared && (this.#shared ??= this.#share(shared)),
@@ -151,7 +151,7 @@ export class WorkerRun {
       if (files[i]) writeTree(join(home, RUN_FOLDER), files[i]);
       clientTask.state = this.inward.encoded(clientTask.state);
     });
-    const results = await this.#pool.run({ encodedTask, key, generation, clientTasks });
+    const results = await this.#pool.run({ encodedTask, key, generation, clientTasks, summing });
     for (const result of results) this.#export(result);
     const present = new Set(Array.from(Deno.readDirSync(this.workspace), (entry) => entry.name));
     const changes = clientTasks.map((clientTask, i) =>
@@ -180,7 +180,10 @@ export class WorkerRun {
 
   /** Takes back the tensors of results that have been sent. */
   recycle({ results }: BatchResult): void {
-    for (const { update } of results) if (update) this.#pool.recycle(update.weights);
+    for (const { update, sums = [] } of results) {
+      if (update) this.#pool.recycle(update.weights);
+      for (const { means } of sums) this.#pool.recycle(means);
+    }
   }
 
   abort(): void {

@@ -1,5 +1,5 @@
 /** The entry point of the WebGPU code, which is loaded only when a run uses it. */
-import type { WeightedMean } from "../../../core/server.ts";
+import type { MergingMean } from "../../../core/server.ts";
 import { tensor, type Weights } from "../../../core/tensor.ts";
 import { StreamingMean } from "../mean.ts";
 import { GpuMeans } from "./gpu_means.ts";
@@ -7,7 +7,7 @@ import { GuardedDevice } from "./guarded_device.ts";
 import { RecoverableMeans } from "./recoverable_means.ts";
 
 /** `onFailure` is told if the device fails, and the mean then continues on the processor. */
-type CreateMean = (like: () => Weights, onFailure: (error: unknown) => void) => WeightedMean;
+type CreateMean = (like: () => Weights, onFailure: (error: unknown) => void) => MergingMean;
 
 /**
  * Makes means on `device`, once it has passed a test: many updates, each too light to move a float32

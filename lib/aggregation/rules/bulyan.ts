@@ -4,7 +4,8 @@ import { squaredDistances } from "../kernels/vectors.ts";
 import { InputError } from "../../core/errors.ts";
 import type { Engine } from "../../core/server.ts";
 import { numbersOf, type Tensor, type Weights, zeros } from "../../core/tensor.ts";
-import { type Candidate, RobustRule, type RuleArgs } from "./robust.ts";
+import { KrumRule, krumScore } from "./krum_rule.ts";
+import type { Candidate, RuleArgs } from "./robust.ts";
 
 /** The mean of each element's `kept` values that are nearest to its median. */
 async function aroundMedian(tensors: Tensor[], kept: number, signal: AbortSignal): Promise<Tensor> {
@@ -34,16 +35,12 @@ async function aroundMedian(tensors: Tensor[], kept: number, signal: AbortSignal
  * (2018). Of n updates, f may be hostile, where n ≥ 4f + 3. Krum picks θ = n − 2f of them, one after
  * another. Each element is then the mean of its θ − 2f values that are nearest to their median.
  */
-export class Bulyan extends RobustRule {
+export class Bulyan extends KrumRule {
   protected readonly title = "Bulyan";
 
   /** Without `fraction`, f is as large as n allows. */
   constructor(private readonly args: RuleArgs & { fraction?: number }) {
     super(args);
-  }
-
-  protected override scratchBytes(updates: number): number {
-    return 8 * updates ** 2;
   }
 
   #hostile(n: number, received: number): number {
@@ -60,16 +57,12 @@ export class Bulyan extends RobustRule {
     );
   }
 
-  protected async combine(
-    candidates: Candidate[],
-    received: number,
-    ctx: Engine,
-  ): Promise<Weights> {
+  protected tolerated(n: number, received: number): number {
+    return Math.min(this.#hostile(n, received), (n - 3) >> 2);
+  }
+
+  protected async guard(candidates: Candidate[], f: number, ctx: Engine): Promise<Weights> {
     const n = candidates.length;
-    const f = Math.max(0, Math.min(this.#hostile(n, received), (n - 3) >> 2));
-    if (f === 0) {
-      ctx.log.warn(`Round ${ctx.round}: too few updates (${n}) for Bulyan to drop one.`);
-    }
     const models = candidates.map(({ weights }) => weights);
     const table = await squaredDistances(models, ctx.signal);
 
@@ -77,10 +70,8 @@ export class Bulyan extends RobustRule {
     const picked: Weights[] = [];
     while (picked.length < n - 2 * f) {
       const neighbors = Math.max(1, left.length - f - 2);
-      // The nearest is the update itself.
       const scores = left.map((i) =>
-        Float64Array.from(left, (j) => table[i][j]).sort().subarray(0, neighbors + 1)
-          .reduce((sum, it) => sum + it)
+        krumScore(Float64Array.from(left, (j) => table[i][j]), neighbors)
       );
       const best = scores.reduce((best, score, i) => score < scores[best] ? i : best, 0);
       picked.push(models[left.splice(best, 1)[0]]);

@@ -5,23 +5,20 @@ import { InputError } from "../../core/errors.ts";
 import type { Engine, WeightedMean } from "../../core/server.ts";
 import { listNames } from "../../core/suggest.ts";
 import type { Weights } from "../../core/tensor.ts";
-import { type Candidate, RobustRule, type RuleArgs } from "./robust.ts";
+import { KrumRule, krumScore } from "./krum_rule.ts";
+import type { Candidate, RuleArgs } from "./robust.ts";
 
 /**
  * Blanchard et al., "Machine Learning with Adversaries: Byzantine Tolerant Gradient Descent" (2017).
  * Of n updates, f may be hostile, where n ≥ 2f + 3. An update's score is the sum of its squared
  * distances to the n − f − 2 nearest others, and the n − f with the lowest scores are averaged.
  */
-export class MultiKrum extends RobustRule {
+export class MultiKrum extends KrumRule {
   protected readonly title = "Multi-Krum";
   #mean?: WeightedMean;
 
   constructor(private readonly args: RuleArgs & { fraction: number }) {
     super(args);
-  }
-
-  protected override scratchBytes(updates: number): number {
-    return 8 * updates ** 2;
   }
 
   protected override check(n: number, received: number): void {
@@ -34,18 +31,16 @@ export class MultiKrum extends RobustRule {
     );
   }
 
-  protected async combine(
-    candidates: Candidate[],
-    received: number,
-    ctx: Engine,
-  ): Promise<Weights> {
-    const n = candidates.length;
-    const f = Math.min(shareOf(this.args.fraction, received), (n - 3) >> 1);
+  protected tolerated(n: number, received: number): number {
+    return Math.min(shareOf(this.args.fraction, received), (n - 3) >> 1);
+  }
+
+  protected async guard(candidates: Candidate[], f: number, ctx: Engine): Promise<Weights> {
     const outliers = new Set(f > 0 ? await this.#outliers(candidates, f, ctx.signal) : []);
     if (f > 0) {
       const sites = [...outliers].map(({ site }) => site);
       ctx.log(`Round ${ctx.round}: Multi-Krum left out ${listNames(sites, 100)}.`);
-    } else ctx.log.warn(`Round ${ctx.round}: too few updates (${n}) for Multi-Krum to drop one.`);
+    }
 
     this.#mean ??= ctx.createMean(() => ctx.weights);
     for (const { site, weights } of candidates.filter((it) => !outliers.has(it))) {
@@ -65,10 +60,7 @@ export class MultiKrum extends RobustRule {
     const table = await squaredDistances(candidates.map((it) => it.weights), signal);
     const scores = new Float64Array(n);
     await inBlocks(n, signal, (from, to) => {
-      for (let i = from; i < to; i++) {
-        // The nearest is the update itself.
-        scores[i] = table[i].sort().subarray(1, n - f - 1).reduce((sum, d) => sum + d);
-      }
+      for (let i = from; i < to; i++) scores[i] = krumScore(table[i], n - f - 2);
     }, n);
     const ranked = [...candidates.keys()].sort((a, b) => scores[a] - scores[b] || a - b);
     return ranked.slice(n - f).sort((a, b) => a - b).map((index) => candidates[index]);

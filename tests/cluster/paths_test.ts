@@ -117,6 +117,18 @@ Deno.test("changes turn any folder into any other", async () => {
   );
 });
 
+Deno.test("a folder that a client removed stays for a file that a user has just put there", () => {
+  const file = { bytes: new Uint8Array(1), executable: false };
+  const before = new Map([["a", {}], ["a/b", {}], ["a/b/old", file], ["a/c", {}]]);
+  const root = scratch();
+  writeTree(root, new Map([...before, ["a/b/mine", file]]));
+  applyChanges(root, compareTrees(before, new Map()));
+  assert.deepEqual([...readTree(root, () => true).keys()], ["a", "a/b", "a/b/mine"]);
+  const replaced = compareTrees(before, new Map([["a", file]]));
+  assert.throws(() => applyChanges(root, replaced), /Cannot write/);
+  assert.ok(Deno.statSync(join(root, "a/b/mine")).isFile);
+});
+
 Deno.test("changes are not written through a link", () => {
   const [root, outside] = [scratch(), scratch()];
   Deno.symlinkSync(outside, join(root, "link"));

@@ -16,6 +16,7 @@ export type Tree = Map<string, Entry>;
 /** How a client changed its run folder. */
 export interface Changes {
   written: Tree;
+  /** Every entry that is gone. What a folder held comes before the folder. */
   removed: string[];
 }
 
@@ -115,8 +116,19 @@ function refuseLinks(root: string, name: string): void {
   }
 }
 
+/** Keeps a folder that still holds something, since the worker never saw that: a user put it there. */
+function removeEntry(path: string): void {
+  try {
+    Deno.removeSync(path);
+  } catch (error) {
+    const isGone = error instanceof Deno.errors.NotFound;
+    const isInUse = statOf(path)?.isDirectory && [...Deno.readDirSync(path)].length > 0;
+    if (!isGone && !isInUse) throw writeError(path, error);
+  }
+}
+
 export function applyChanges(root: string, { written, removed }: Changes): void {
   for (const name of [...removed, ...written.keys()]) refuseLinks(root, name);
-  for (const name of removed) removeTree(confine(root, name));
+  for (const name of removed) removeEntry(confine(root, name));
   writeTree(root, written);
 }

@@ -3,6 +3,7 @@ import { InputError } from "../core/errors.ts";
 import { type Random, sample, shuffle } from "../core/random.ts";
 import { listNames, nearest } from "../core/suggest.ts";
 import { dirichletOwners } from "./dirichlet.ts";
+import { IGNORED_LABEL } from "./labels.ts";
 import type { Partition } from "./samples.ts";
 import { type DataLog, logChoice, lookalikes } from "./source.ts";
 
@@ -102,6 +103,25 @@ export function rowsByClass(labels: ArrayLike<number>, random: Random): ClassRow
   const order = permutation(length, random);
   for (let i = 0; i < length; i++) sorted[next[labels[order[i]] - least]++] = order[i];
   return { sorted, classes };
+}
+
+/** Deals the rows that have the ignored label to all clients in turn, and gives the other rows. */
+function dealIgnored(
+  owners: Int32Array,
+  labels: ArrayLike<number>,
+  { sorted, classes }: ClassRows,
+  clients: number,
+): ClassRows {
+  if (labels[sorted[0]] !== IGNORED_LABEL) return { sorted, classes };
+  const [ignored, ...others] = classes;
+  if (others.length === 0) {
+    throw new InputError(
+      `Every training sample has the label ${IGNORED_LABEL}, so there are no classes to share ` +
+        `out. Label some, or choose the partition iid.`,
+    );
+  }
+  ignored.forEach((row, i) => owners[row] = i % clients);
+  return { sorted: sorted.subarray(ignored.length), classes: others };
 }
 
 /**
@@ -249,7 +269,7 @@ export function partitionSamples(
 ): Partition {
   const owners = new Int32Array(count);
   const shuffledClasses = (): ClassRows => {
-    if (labels) return rowsByClass(labels, random);
+    if (labels) return dealIgnored(owners, labels, rowsByClass(labels, random), clients.length);
     throw new InputError(
       `The partition ${scheme.kind} needs one class for each sample, and these samples have ` +
         `numeric targets or several labels. Choose iid, quantity:ALPHA, column:NAME or files.`,

@@ -166,3 +166,18 @@ Deno.test("dirichlet keeps its skew and its balance for very many clients and cl
   assert.ok(Math.abs(together / 4000 - (alpha + 1) / (n * alpha + 1)) < 0.03, `${together}`);
   assert.ok(rows.every(({ length }) => length <= 2 * classes / n + 1));
 });
+
+Deno.test("samples labelled -100 are no class, and are dealt evenly", async () => {
+  // 40 samples of two classes, and then 20 without one.
+  const labels = range(60).map((i) => i < 40 ? i % 2 : -100);
+  for (const scheme of ["labels:1", "shards:1", "dirichlet:1e-9"]) {
+    const { rows, warnings } = split(scheme, { count: 60, labels }, 2);
+    assert.deepEqual([sorted(rows), warnings], [range(60), []]);
+    for (const own of rows) {
+      const labelled = own.filter((row) => row < 40);
+      assert.deepEqual([own.length, labelled.length, classesOf(labelled, 2).size], [30, 20, 1]);
+    }
+  }
+  await refuses(() => split("labels:3", { count: 60, labels }, 2), /have 2 classes/);
+  await refuses(() => split("shards:1", { count: 2, labels: [-100, -100] }, 2), /no classes/);
+});

@@ -92,15 +92,6 @@ function sitesOf(train: Entry[], request: Request, { kind }: Scheme): string[] |
     }
   }
   const sites = [...bySite.keys()];
-  const labels = train.find(({ site, inSiteFolder }) =>
-    !inSiteFolder && /^(y|labels?)$/i.test(site)
-  );
-  if (labels && sites.some((site) => /^(x|features)$/i.test(site))) {
-    throw new InputError(
-      `${path}: ${list([labels])} holds the labels of another table. Put features and labels in ` +
-        `one table, as pandas.concat([x, y], axis=1) does.`,
-    );
-  }
   const inFolders = train.every(({ inSiteFolder }) => inSiteFolder);
   if (!inFolders && train.every(({ format }) => format === "leaf")) return undefined;
   if (kind === "files") return train.some((it) => it.names && !it.inSiteFolder) ? undefined : sites;
@@ -146,7 +137,10 @@ function locateFolder(request: Request, scheme: Scheme): Layout {
   if (entries.every(({ split }) => !split) && !parseSplitName(stemOf(path)).rest) {
     warnOfSplit(request);
   }
-  const unused = [...skipped, ...idle.map((entry) => entry.path)].sort();
+  const unused = [
+    ...skipped,
+    ...idle.flatMap(({ path, labels }) => labels ? [path, labels.path] : path),
+  ].sort();
   if (unused.length > 0) {
     const hint = validationHint(idle.map(({ split }) => split), testSplit);
     log.warn(`${path}: these files are not used: ${list(unused)}.${hint}`);

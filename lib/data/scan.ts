@@ -3,6 +3,7 @@ import { basename, join } from "node:path";
 import { InputError } from "../core/errors.ts";
 import { type Format, formatOf, IMAGE_FILE, isIdxFile, looksLikeData } from "./file_kinds.ts";
 import { listFolder, type Listing, NPY_FILE, stemOf } from "./file_kinds.ts";
+import { pairLabelFiles } from "./label_files.ts";
 import { parseSplitName, parseSplitNames, type Split, type SplitName } from "./splits.ts";
 
 /** A file of samples, or a folder whose files are read together. */
@@ -11,6 +12,8 @@ export interface Entry {
   path: string;
   /** For a folder: its IDX files, its `.npy` files or its class folders. */
   names?: string[];
+  /** For a table: the file of its labels, if they have one of their own. */
+  labels?: { format: Format; path: string };
   /** What its name, or that of a folder above it, says. */
   split?: Split;
   /** The site that it belongs to, if the data turns out to be divided by site. */
@@ -80,10 +83,11 @@ function chooseFiles(folder: string, files: string[], context: Context): Entry[]
   const plain = all.filter(({ path }) => /\.(npz|csv|tsv)$/i.test(path));
   const stems = new Set(plain.map(({ path }) => stemOf(path)));
   const hasPlainTraining = plain.some(isTraining);
-  const found = all.filter(({ path, split, site }) =>
+  const originals = all.filter(({ path, split, site }) =>
     !hasPlainTraining || /\.(npz|csv|tsv)$/i.test(path) ||
     (!stems.has(stemOf(path)) && (split || context.fileEach || context.clients.has(site)))
   );
+  const found = pairLabelFiles(originals);
   if (context.fileEach || context.split) return found;
 
   const named = found.filter(({ split }) => split === "train");
@@ -204,8 +208,8 @@ function scanFolder(folder: string, context: Context): Scan {
   }
 
   const entries = [...own, ...below.flatMap((scan) => scan.entries)];
-  const used = new Set(entries.flatMap(({ path, names }) => {
-    const paths = names?.map((name) => join(path, name)) ?? [path];
+  const used = new Set(entries.flatMap(({ path, names, labels }) => {
+    const paths = names?.map((name) => join(path, name)) ?? [path, labels?.path ?? []].flat();
     return paths.map((inner) => inner.slice(join(folder, "x").length - 1).split(/[/\\]/)[0]);
   }));
   const skipped = [

@@ -76,6 +76,8 @@ export interface Source {
   path: string;
   /** For a folder: its IDX files, its `.npy` files or its class folders. */
   names?: string[];
+  /** For a table: the file of its labels, if they have one of their own. */
+  labels?: { format: Format; path: string };
   /** What its samples are for, unless the file itself says otherwise. */
   role: Role;
   site: string;

@@ -8,8 +8,8 @@ import { inputsOf, logChoice, type ModelInput, type ReadOptions } from "./source
 import { firstMissing } from "./table_labels.ts";
 
 /** The index that pandas or R writes, and what pandas calls it after a round trip. */
-const INDEX_NAME = /^(Unnamed: 0(\.\d+)?)?$/;
-const ID_NAME = /^(id|index|idx|row)$|[ _]id$/i;
+export const INDEX_NAME = /^(Unnamed: 0(\.\d+)?)?$/;
+export const ID_NAME = /^(id|index|idx|row)$|[ _]id$/i;
 const MOST_PROBLEMS = 60;
 
 /** The number of features that an input takes, or NaN if that is open. */

@@ -5,6 +5,7 @@ import { readTable, type TableOptions, TextTable } from "../formats/tables/csv.t
 import { nameKey, type Table } from "../formats/tables/table.ts";
 import { type ReadOptions, type Source, validationHint } from "./source.ts";
 import { parseSplitName, type Role, roleOf } from "./splits.ts";
+import { pairTables } from "./table_pairs.ts";
 
 export interface OpenTable {
   source: Source;
@@ -51,8 +52,7 @@ async function openSheets(
   });
 }
 
-/** `expect` has names of which a header probably holds one. */
-export async function openTables(
+async function openFile(
   source: Source,
   options: ReadOptions,
   expect: string[],
@@ -69,4 +69,20 @@ export async function openTables(
     import.meta.resolve("../formats/tables/parquet.ts")
   );
   return [{ source, role, table: await readParquet(path) }];
+}
+
+/** `expect` has names of which a header probably holds one. */
+export async function openTables(
+  source: Source,
+  options: ReadOptions,
+  expect: string[],
+): Promise<OpenTable[]> {
+  if (!source.labels) return await openFile(source, options, expect);
+  const opened = await openFile(source, options, []);
+  const labels = await openFile({ ...source, ...source.labels }, options, expect);
+  for (const open of opened) {
+    const partner = labels.find(({ role }) => role === open.role);
+    if (partner) open.table = await pairTables(open.table, partner.table, options);
+  }
+  return opened;
 }

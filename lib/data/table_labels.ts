@@ -4,6 +4,7 @@ import { listNames } from "../core/suggest.ts";
 import { elementCount, type Tensor } from "../core/tensor.ts";
 import { TextTable } from "../formats/tables/csv.ts";
 import { isMissing, isNumber, parseNumber } from "../formats/tables/csv_numbers.ts";
+import { PairedTable } from "../formats/tables/paired.ts";
 import type { NumberBlock, Table } from "../formats/tables/table.ts";
 import { type Field, logChoice, type ReadOptions } from "./source.ts";
 import { parseSplitName, type Split } from "./splits.ts";
@@ -23,7 +24,7 @@ export function namesIn(table: Table, setting: string): string[] {
 }
 
 /** Refuses a first row of data, such as `1,2,y`, that passed for the header. */
-function checkHeader(table: TextTable, label: string): void {
+export function checkHeader(table: TextTable, label: string): void {
   const refuse = (reason: string): never => {
     throw new InputError(
       `${table.path}, line ${table.headerLine}: reads like data, since ${reason}. Add a header ` +
@@ -46,10 +47,15 @@ function checkHeader(table: TextTable, label: string): void {
   if (row >= 0) refuse(`"${table.columns[column]}" is also a value on line ${table.lineOf(row)}`);
 }
 
+/** The columns with the highest-ranked of the usual names for a label. */
+export function usualLabels(table: Table): string[] {
+  return LABEL_NAMES.map((names) => names.flatMap((name) => table.find(name) ?? []))
+    .find(({ length }) => length > 0)?.map((column) => table.columns[column]) ?? [];
+}
+
 function guessLabel(table: Table): string[] {
   if (hasNoHeader(table)) return table.columns.slice(-1);
-  const found = LABEL_NAMES.map((names) => names.flatMap((name) => table.find(name) ?? []))
-    .find(({ length }) => length > 0)?.map((column) => table.columns[column]) ?? [];
+  const found = usualLabels(table);
   if (found.length === 1) return found;
   const problem = found.length > 1
     ? `${found.map((name) => `"${name}"`).join(" or ")} could be the label`
@@ -63,6 +69,7 @@ function guessLabel(table: Table): string[] {
 }
 
 export function labelColumns(table: Table, { label, header }: ReadOptions): number[] {
+  if (table instanceof PairedTable) return table.labelColumns;
   const names = label ? namesIn(table, label) : guessLabel(table);
   if (names.length === 0) table.column(label!);
   if (table instanceof TextTable && header === undefined) checkHeader(table, names[0]);
@@ -75,7 +82,9 @@ export function expectedLabels({ label }: ReadOptions): string[] {
 }
 
 /** Says what was taken for the header and the label, on the console if that was a guess. */
-export function announceLabel(table: Table, labels: number[], { label, log }: ReadOptions): void {
+export function announceLabel(table: Table, labels: number[], options: ReadOptions): void {
+  if (table instanceof PairedTable) return announceLabel(table.labels, table.chosen, options);
+  const { label, log } = options;
   const names = listNames(labels.map((column) => `"${table.columns[column]}"`));
   const line = table instanceof TextTable ? table.headerLine || table.lineOf(0) : 0;
   const start = hasNoHeader(table) ? "the data starts" : "the header is";
@@ -105,8 +114,10 @@ async function joinBlocks(
 export async function labelField(
   table: Table,
   columns: number[],
-  { loss }: ReadOptions,
+  options: ReadOptions,
 ): Promise<Field> {
+  if (table instanceof PairedTable) return await labelField(table.labels, table.chosen, options);
+  const { loss } = options;
   const names = listNames(columns.map((column) => `"${table.columns[column]}"`));
   const name = `${table.path}: the label ${names}`;
   const nested = table.nested(columns[0]);

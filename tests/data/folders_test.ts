@@ -128,11 +128,6 @@ Deno.test("test_split chooses what the model is tested on", async () => {
   assert.match((await load(join(folder, "train.csv"))).warnings[0], /test\.csv beside it is not/);
 });
 
-Deno.test("features and labels in separate tables are not taken for sites", async () => {
-  const folder = writeTree({ "X_train.csv": "a,b\n1,2", "y_train.csv": "label\n1" });
-  await refuses(() => load(folder), /y_train\.csv holds the labels of another table/);
-});
-
 Deno.test("naming one split's folder gets a notice of the other", async () => {
   const folder = writeTree({ "train/a.csv": table(1, 2), "test/a.csv": table(3, 4) });
   assert.match((await load(join(folder, "train"))).warnings[0], /test beside it is not used/);

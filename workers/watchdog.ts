@@ -7,6 +7,8 @@ import { C_LIBRARY, onStopSignal } from "../lib/cli/signals.ts";
 export interface WatchdogOptions {
   /** The main thread raises this several times a second. */
   heartbeat: Int32Array;
+  /** The main thread sets this once it has heard a signal. */
+  heard: Int32Array;
   /** Seconds of silence that count as a hang; 0 for no limit. */
   timeout: number;
   /** What to say when ending the process after Ctrl-C. */
@@ -15,6 +17,8 @@ export interface WatchdogOptions {
 
 /** How long the main thread has to react to Ctrl-C by itself. */
 const GRACE_MS = 700;
+/** How long it may then be busy with ending the run, unless a second Ctrl-C comes. */
+const ENDING_MS = 10_000;
 /** Lets the main thread's own, more exact report of a timeout come first. */
 const MARGIN_MS = 2000;
 
@@ -30,8 +34,16 @@ function endProcess(message: string, status: number): void {
   }
 }
 
-function watch({ heartbeat, timeout, interruptMessage }: WatchdogOptions): void {
-  onStopSignal(() => ifSilentFor(GRACE_MS, () => endProcess(interruptMessage, 130)));
+function watch({ heartbeat, heard, timeout, interruptMessage }: WatchdogOptions): void {
+  const interrupt = (): void => endProcess(interruptMessage, 130);
+  let signals = 0;
+  onStopSignal(() => {
+    const isFirst = ++signals === 1;
+    ifSilentFor(GRACE_MS, () => {
+      if (isFirst && Atomics.load(heard, 0)) ifSilentFor(ENDING_MS, interrupt);
+      else interrupt();
+    });
+  });
   function ifSilentFor(ms: number, act: () => void): void {
     const beat = Atomics.load(heartbeat, 0);
     setTimeout(() => Atomics.load(heartbeat, 0) === beat && act(), Math.min(ms, 2 ** 31 - 1));

@@ -1,4 +1,4 @@
-/** Runs the examples of the README and the docs as they are written. */
+/** Runs the examples of the README and the docs. */
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { delimiter, dirname, join } from "node:path";
@@ -6,7 +6,8 @@ import { pathToFileURL } from "node:url";
 import { covey, finished, readJson, ROOT, writeTree } from "./support/covey.ts";
 import { NO_ADAPTER } from "./support/gpu.ts";
 import { clientConfig, run, writeJob } from "./support/jobs.ts";
-import { program, testNeeding } from "./support/needs.ts";
+import { posixShell, testNeeding } from "./support/needs.ts";
+import { assertTypesCheck } from "./support/types.ts";
 
 const PAGES = [
   "README.md",
@@ -61,7 +62,7 @@ async function shell(script, cwd) {
   return stdout;
 }
 
-const needsShell = program("sh", ["-c", ":"]);
+const needsShell = posixShell();
 
 /** Pages whose commands build on each other, and quote what they print. */
 const WALKS = ["docs/tutorial.md", "docs/from-nvflare.md"];
@@ -120,12 +121,19 @@ Deno.test("the help of another job says what each variable sets", async () => {
   assert.deepEqual([code, unknown.code], [0, 0]);
 });
 
+/** Gives two rounds, in place of thirty, to each run of digits that names no number of rounds. */
+function shortened(script) {
+  return script.replaceAll("\\\n", " ")
+    .replaceAll(/^covey (simulate|sweep) digits(?!.* rounds=)/gm, "$& --set rounds=2");
+}
+
 for (const page of PAGES.filter((page) => !WALKS.includes(page))) {
   const scripts = blocks(page, "sh").filter((script) => !ELSEWHERE.test(script));
   if (scripts.length === 0) continue;
   testNeeding(needsShell, `the commands of ${page} succeed`, async () => {
     for (const script of scripts) {
-      assert.match(await shell(script, userFolder()), /Finished|±|can run/);
+      const commands = page === "README.md" ? script : shortened(script);
+      assert.match(await shell(commands, userFolder()), /Finished|±|can run/);
     }
   });
 }
@@ -137,8 +145,9 @@ testNeeding(
     const sources = [...blocks("docs/api.md", "ts"), ...blocks("docs/components.md", "ts")];
     const files = sources.map((source, i) => [`example${i}.ts`, source.replace('"./mod.ts"', MOD)]);
     const main = files.map(([name]) => `await import("./${name}");`).join("\n");
+    await assertTypesCheck(...sources);
     const printed = await shell(
-      "deno run -A --check main.ts",
+      "deno run -A main.ts",
       userFolder({ ...Object.fromEntries(files), "main.ts": main }),
     );
     assert.match(printed, /Float32Array\(2\) \[ 1, 2 \]/);

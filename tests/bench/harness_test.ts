@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { measure } from "../../bench/harness/process.ts";
 import { medianOf, race } from "../../bench/harness/race.ts";
 import { memoryRow, speedRow } from "../../bench/harness/rows.ts";
+import { posixShell, testNeeding } from "../support/needs.ts";
 
 const OPTIONS = { names: [], seeds: 1 };
 
@@ -38,11 +39,11 @@ Deno.test("a target is met or missed by the medians, and not judged without the 
   assert.equal(memoryRow("", covey, peer, 1 / 5).met, false);
 });
 
-Deno.test({
-  name: "a process that fails ends the measurement and its partner, and is quoted",
-  ignore: Deno.build.os !== "linux",
-  async fn() {
+testNeeding(
+  Deno.build.os === "linux" ? posixShell() : "Linux",
+  "a process that fails ends the measurement and its partner, and is quoted",
+  async () => {
     const failing = { command: ["sh", "-c", "echo broken >&2; exit 3"] };
     await assert.rejects(measure(failing, { command: ["sleep", "1000"] }), /status 3:\nbroken/);
   },
-});
+);

@@ -10,11 +10,12 @@ import {
   readJson,
   ROOT,
   scratch,
+  signalUntilFinished,
   spawnCovey,
   writeTree,
 } from "../support/covey.ts";
 import { HELLO, run, trainer, writeJob } from "../support/jobs.ts";
-import { testNeeding } from "../support/needs.ts";
+import { posixShell, testNeeding } from "../support/needs.ts";
 import { untilExists } from "../support/workspace.ts";
 
 /** Starts a line of `sh`, in which "$@" is `covey ARGS`. */
@@ -24,7 +25,8 @@ function shell(line, args) {
   return new Deno.Command("sh", { args: ["-c", line, "sh", ...command], ...options }).spawn();
 }
 
-const needsFull = existsSync("/dev/full") ? undefined : "/dev/full";
+const needsShell = posixShell();
+const needsFull = existsSync("/dev/full") ? needsShell : "/dev/full";
 
 testNeeding(needsFull, "output that cannot be written gives status 1", async () => {
   const workspace = scratch();
@@ -62,7 +64,7 @@ Deno.test("a report that cannot be stored fails the run, and result.json says so
 });
 
 /** Sends SIGHUP during a task, which then runs `rest`. The file `go` appears after the signal. */
-async function hangUp(line, command, rest) {
+async function hangUp(line, command, rest, { repeat = false } = {}) {
   const [workspace, marks] = [scratch(), scratch()];
   const [began, go] = [join(marks, "began"), join(marks, "go")];
   const job = writeJob(trainer(`
@@ -72,18 +74,19 @@ async function hangUp(line, command, rest) {
     ${rest}`));
   const child = shell(line, [command, job, "-w", workspace, "--inline"]);
   await untilExists(began);
+  if (repeat) return await signalUntilFinished(child, "SIGHUP");
   child.kill("SIGHUP");
   Deno.writeTextFileSync(go, "");
   return { ...await finished(child), workspace };
 }
 
-Deno.test("SIGHUP interrupts a run and a sweep, but not under nohup", async () => {
+testNeeding(needsShell, "SIGHUP interrupts a run and a sweep, but not under nohup", async () => {
   const waits = "begin(); await pause(600_000)";
   const { code, stdout, workspace } = await hangUp('exec "$@"', "simulate", waits);
   assert.deepEqual([code, readJson(workspace, "result.json").status], [130, "interrupted"]);
   assert.match(stdout, /--resume/);
   assert.equal((await hangUp('exec "$@"', "sweep", waits)).code, 130);
-  const stuck = await hangUp('exec "$@"', "simulate", "await pause(1500); begin(); for (;;)");
+  const stuck = await hangUp('exec "$@"', "simulate", "begin(); for (;;)", { repeat: true });
   assert.deepEqual([stuck.code, /--resume/.test(stuck.stderr)], [130, true]);
   const kept = await hangUp(
     'exec nohup "$@"',

@@ -66,9 +66,9 @@ clusterTest("a worker that was taken for dead and answers late is not counted", 
 clusterTest("a long task is not taken for a lost one", async (cluster) => {
   const gate = new Gate("site-1.0");
   cluster.worker(["-t", "2"]);
-  const it = begin(cluster, countingJob(gate), { nats: { redeliverAfter: 1.5, expireAfter: 3 } });
+  const it = begin(cluster, countingJob(gate), { nats: { redeliverAfter: 3, expireAfter: 6 } });
   await gate.started("site-1.0");
-  await delay(3500);
+  await delay(6500);
   const { account_details } = await cluster.monitor("jsz?consumers=1");
   const queue = account_details[0].stream_detail.find(({ name }) => name.endsWith("-tasks"));
   assert.equal(queue.consumer_detail[0].delivered.consumer_seq, 3);

@@ -59,7 +59,7 @@ testNeeding(needsPosix, "deno install from a URL does too, and then needs no ser
 });
 
 Deno.test("package.json brings neither node_modules nor npm's deno into a checkout", async () => {
-  const cache = await denoCache();
+  const cache = await denoCache({ allBut: /deno/ });
   const before = readdirSync(clone);
   const help = await succeed([DENO, "task", "covey", "--help"], { cwd: clone, env: cache.env });
   assert.match(help, /Usage: covey/);

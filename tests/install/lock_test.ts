@@ -3,7 +3,7 @@ import { cpSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import { LOCK_MARK } from "../../lib/cli/lock_file.ts";
 import { namedPackages } from "../../tools/lock.ts";
-import { finished, readJson, ROOT, scratch, writeTree } from "../support/covey.ts";
+import { finished, readJson, ROOT, scratch, signalIfRunning, writeTree } from "../support/covey.ts";
 import { clusterTest } from "../support/nats.ts";
 import { program, succeeds, testNeeding } from "../support/needs.ts";
 import { DENO, denoCache, snapshot, start, succeed } from "./support.ts";
@@ -50,11 +50,13 @@ function cloneWithWrongChecksum() {
   return { clone: writeTree({ "deno.lock": text }, snapshot()), text, altered: `npm:${id}` };
 }
 
+const cacheWithoutAltered = () => denoCache({ allBut: /^fast-check$/ });
+
 /** `command` gives the words that start Covey from a clone. */
 async function assertLocked(command) {
   const { clone, text, altered } = cloneWithWrongChecksum();
   const temporary = scratch();
-  const env = { ...(await denoCache()).env, TMPDIR: temporary };
+  const env = { ...(await cacheWithoutAltered()).env, TMPDIR: temporary };
   const covey = [...await command(clone, env), "simulate", ".", "-n", "1"];
   const files = readdirSync(clone);
   await succeed(covey, { cwd: jobImporting(OTHER_PACKAGE), env });
@@ -97,17 +99,21 @@ testNeeding(needsLinux, "so does the command that deno install makes", async () 
 
 clusterTest("so do the processes of a cluster worker", async (cluster) => {
   const { clone, text, altered } = cloneWithWrongChecksum();
-  const { env } = await denoCache();
+  const { env } = await cacheWithoutAltered();
   const flags = ["--nats", cluster.url];
   const worker = start([...fromClone(clone), "worker", ...flags, "--cache", scratch()], { env });
   const coordinator = [...fromClone(snapshot()), "simulate", ".", "-n", "1", ...flags];
+  // A coordinator would wait for ever for a worker that has ended.
+  const stop = new AbortController();
+  const { signal } = stop;
+  const ended = finished(worker).finally(() => stop.abort());
   try {
-    await succeed(coordinator, { cwd: jobImporting(OTHER_PACKAGE) });
+    await succeed(coordinator, { cwd: jobImporting(OTHER_PACKAGE), signal });
     assert.equal(Deno.readTextFileSync(join(clone, "deno.lock")), text);
-    const { stderr } = await finished(start(coordinator, { cwd: jobImporting(altered) }));
+    const { stderr } = await finished(start(coordinator, { cwd: jobImporting(altered), signal }));
     assert.match(stderr, /checksum did not match[^]*happened on the worker/);
   } finally {
-    worker.kill();
-    await worker.output();
+    signalIfRunning(worker, "SIGTERM");
+    await ended;
   }
 });

@@ -1,6 +1,6 @@
 /** Installing Covey into scratch folders, and what every way of installing it has to do. */
 import assert from "node:assert/strict";
-import { cpSync, existsSync, readdirSync, rmSync, symlinkSync } from "node:fs";
+import { cpSync, readdirSync, rmSync, symlinkSync } from "node:fs";
 import { basename, delimiter, dirname, join } from "node:path";
 import { readWeights } from "../../lib/formats/tensors/weights_file.ts";
 import { finished, readJson, ROOT, scratch, writeTree } from "../support/covey.ts";
@@ -49,16 +49,21 @@ let machineCache;
 /**
  * A Deno cache for one test. It starts with only the small packages, so that a download of ONNX
  * Runtime shows. After `shareNpm` it has all of this machine's packages.
+ *
+ * With `allBut`, a pattern, it also has links to the machine's other packages. That suits commands
+ * for which Deno would fetch every package of the lock, or its description, without running it.
  */
-export async function denoCache() {
+export async function denoCache({ allBut } = {}) {
   machineCache ??= JSON.parse(await succeed([DENO, "info", "--json"])).npmCache;
   const dir = scratch();
   const npm = join(dir, "npm");
   Deno.mkdirSync(machineCache, { recursive: true });
   for (const registry of readdirSync(machineCache)) {
-    for (const name of SMALL) {
-      const from = join(machineCache, registry, name);
-      if (existsSync(from)) cpSync(from, join(npm, registry, name), { recursive: true });
+    Deno.mkdirSync(join(npm, registry), { recursive: true });
+    for (const name of readdirSync(join(machineCache, registry))) {
+      const [from, to] = [machineCache, npm].map((root) => join(root, registry, name));
+      if (SMALL.includes(name)) cpSync(from, to, { recursive: true });
+      else if (allBut && !allBut.test(name)) symlinkSync(from, to, "junction");
     }
   }
   return {

@@ -4,6 +4,7 @@ import { join } from "node:path";
 import { covey, finished, readJson, ROOT, scratch, spawnCovey } from "../support/covey.ts";
 import { clientConfig, serverConfig, trainer, valuesOf } from "../support/jobs.ts";
 import { NVFLARE_PYTHON } from "../support/needs.ts";
+import { until } from "../support/nats.ts";
 import { AC, classesJob, classesTest, filter, messagesOf, runClasses, step } from "./support.ts";
 
 for (const name of ["classes-executor", "classes-controller"]) {
@@ -186,10 +187,7 @@ classesTest("Ctrl-C ends every Python process, none of which has a network socke
   }
   child.kill("SIGINT");
   assert.equal((await ended).code, 130);
-  const isAlive = () =>
-    existsSync(`/proc/${pid}`) && !/\) Z/.test(Deno.readTextFileSync(`/proc/${pid}/stat`));
-  for (let i = 0; i < 250 && isAlive(); i++) {
-    await new Promise((resolve) => setTimeout(resolve, 20));
-  }
-  assert.ok(!isAlive());
+  const isGone = () =>
+    Deno.readTextFile(`/proc/${pid}/stat`).then((stat) => /\) Z/.test(stat), () => true);
+  await until(isGone, "the end of the Python process");
 });

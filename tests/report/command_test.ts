@@ -14,11 +14,11 @@ import {
   writeTree,
 } from "../support/covey.ts";
 import { fc } from "../support/fast_check.ts";
-import { program, testNeeding } from "../support/needs.ts";
+import { posixShell, testNeeding } from "../support/needs.ts";
 import { printed, toyJob } from "../support/toy_job.ts";
 import { range, readReport, reportOf, view, workspace } from "./support.ts";
 
-const needsShell = program("sh", ["-c", ":"]);
+const needsShell = posixShell();
 const shell = (script, options) =>
   finished(
     new Deno.Command("sh", { args: ["-c", script], stdout: "piped", stderr: "piped", ...options })

@@ -17,6 +17,7 @@ import {
   writeTree,
 } from "../support/covey.ts";
 import { DIGITS, run, valuesOf } from "../support/jobs.ts";
+import { assertTypesCheck } from "../support/types.ts";
 
 Deno.test("a workspace and a checkpoint of format 1 can be reported on and resumed", async () => {
   const fixture = join(ROOT, "tests/fixtures/released/format-1");
@@ -144,7 +145,9 @@ Deno.test("a sweep of the first release skips the runs that it finished", async 
 });
 
 Deno.test("a program that uses every export of the first release type-checks and runs", async () => {
-  const args = ["run", "-A", "--check", "--no-config", join(FIRST, "programs/api.ts"), scratch()];
+  const program = join(FIRST, "programs/api.ts");
+  await assertTypesCheck(Deno.readTextFileSync(program));
+  const args = ["run", "-A", "--no-config", program, scratch()];
   const child = new Deno.Command(Deno.execPath(), { args, stdout: "piped", stderr: "piped" });
   const { code, stderr } = await finished(child.spawn());
   assert.equal(code, 0, stderr);

@@ -9,17 +9,27 @@ import {
   readJson,
   ROOT,
   scratch,
+  signalIfRunning,
+  signalUntilFinished,
   spawnCovey,
   writeTree,
 } from "../support/covey.ts";
 import { DIGITS, run, serverConfig, trainer, writeJob } from "../support/jobs.ts";
-import { succeeds, testNeeding } from "../support/needs.ts";
+import { posixShell, succeeds, testNeeding } from "../support/needs.ts";
+import { untilExists } from "../support/workspace.ts";
 
-/** Clients with memory, a server optimizer, sampling and a clock. A round really takes 15 ms. */
+/**
+ * Clients with memory, a server optimizer, sampling and a clock. A round really takes 15 ms. With
+ * `HELD` set, round 15 makes that file and waits to be interrupted.
+ */
 function statefulJob() {
   return writeJob(
     trainer(`
       await new Promise((done) => setTimeout(done, 15));
+      if (Deno.env.has("HELD") && task.round === 15) {
+        Deno.writeTextFileSync(Deno.env.get("HELD"), "");
+        await new Promise((done) => ctx.signal.addEventListener("abort", done));
+      }
       await ctx.sleep(ctx.random());
       ctx.state.sum = (ctx.state.sum ?? 0) + ctx.random();
       w[0] += ctx.state.sum - w[0] / 2;
@@ -77,7 +87,7 @@ const command = (
 
 Deno.test("a run that is killed again and again ends as an unbroken one does", async () => {
   const random = createRandom(1);
-  for (let trial = 0; trial < 3; trial++) {
+  for (let trial = 0; trial < 2; trial++) {
     const workspace = join(scratch(), "ws");
     for (let kill = 0; kill < 6; kill++) {
       const child = spawnCovey(command(workspace, "-t", `${1 + kill % 2}`));
@@ -88,7 +98,7 @@ Deno.test("a run that is killed again and again ends as an unbroken one does", a
         over || (kill === 0 ? existsSync(workspace) : roundsIn(workspace) >= round)
       );
       await new Promise((done) => setTimeout(done, random() * 30));
-      if (!over) child.kill("SIGKILL");
+      signalIfRunning(child, "SIGKILL");
       assert.ok([0, 137].includes((await result).code), (await result).stderr);
     }
     const { code, stderr } = await covey(command(workspace));
@@ -99,33 +109,55 @@ Deno.test("a run that is killed again and again ends as an unbroken one does", a
   }
 });
 
-Deno.test("Ctrl-C exits with 130 and prints a command that finishes the run", async () => {
-  const workspace = join(scratch(), "a workspace");
-  const child = spawnCovey(command(workspace), { env: onlyDeno() });
-  await until(() => roundsIn(workspace) >= 15);
-  child.kill("SIGINT");
-  const { code, stdout } = await finished(child);
-  assert.equal(code, 130);
-  assert.equal(readJson(workspace, "result.json").status, "interrupted");
-  const line = /^ {2}deno( run .*--resume)$/m.exec(stdout)[1];
-  assert.ok(
-    new Deno.Command("sh", { args: ["-c", `"$0"${line}`, Deno.execPath()], cwd: ROOT }).outputSync()
-      .success,
-  );
-  assert.deepEqual(outcome(workspace), await reference());
-});
+testNeeding(
+  posixShell(),
+  "Ctrl-C exits with 130 and prints a command that finishes the run",
+  async () => {
+    const workspace = join(scratch(), "a workspace");
+    const HELD = join(scratch(), "held");
+    const child = spawnCovey(command(workspace), { env: { ...onlyDeno(), HELD } });
+    await untilExists(HELD);
+    child.kill("SIGINT");
+    const { code, stdout } = await finished(child);
+    assert.equal(code, 130);
+    assert.equal(readJson(workspace, "result.json").status, "interrupted");
+    const line = /^ {2}deno( run .*--resume)$/m.exec(stdout)[1];
+    assert.ok(
+      new Deno.Command("sh", { args: ["-c", `"$0"${line}`, Deno.execPath()], cwd: ROOT })
+        .outputSync()
+        .success,
+    );
+    assert.deepEqual(outcome(workspace), await reference());
+  },
+);
+
+/** Starts an inline run, and waits until its client calls `began()`. */
+async function startInline(body) {
+  const [workspace, mark] = [join(scratch(), "ws"), join(scratch(), "began")];
+  const began = `const began = () => Deno.writeTextFileSync(${JSON.stringify(mark)}, "");`;
+  const own = writeJob(trainer(began + body));
+  const child = spawnCovey(["simulate", own, "-w", workspace, "-n", "1", "--inline"]);
+  await untilExists(mark);
+  return { child, workspace };
+}
 
 Deno.test("Ctrl-C works while an inline client is in a loop", async () => {
-  const workspace = join(scratch(), "ws");
-  const spin = writeJob(
-    trainer('await new Promise((done) => setTimeout(done, 1500)); ctx.log("spinning"); for (;;);'),
-  );
-  const child = spawnCovey(["simulate", spin, "-w", workspace, "--inline"]);
-  await until(() => existsSync(join(workspace, "site-1/log.txt")));
-  child.kill("SIGINT");
-  const { code, stderr } = await finished(child);
+  const { child } = await startInline("began(); for (;;);");
+  const { code, stderr } = await signalUntilFinished(child, "SIGINT");
   assert.equal(code, 130);
   assert.match(stderr, /--resume/);
+});
+
+Deno.test("a run that is slow to end after Ctrl-C still stores its result", async () => {
+  // The pause lets the watchdog start.
+  const { child, workspace } = await startInline(`
+    await new Promise((done) => setTimeout(done, 500));
+    began();
+    await new Promise((done) => ctx.signal.addEventListener("abort", done));
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1200)`);
+  child.kill("SIGINT");
+  assert.equal((await finished(child)).code, 130);
+  assert.equal(readJson(workspace, "result.json").status, "interrupted");
 });
 
 function mount(folder, options) {

@@ -131,7 +131,9 @@ class Scenario {
 
 Deno.test("no sequence of runs, kills, resumes and changes loses a file or alters the result", async () => {
   let [kills, resumedKills] = [0, 0];
-  for (const seed of [2, 3, 4]) {
+  const isEnough = () => kills >= 5 && resumedKills >= 1;
+  // Real time decides which checkpoints there are, and so how many seeds it takes.
+  for (let seed = 2; seed < 5 || (seed < 20 && !isEnough()); seed++) {
     const scenario = new Scenario();
     try {
       scenario.random = createRandom(seed);
@@ -155,7 +157,7 @@ Deno.test("no sequence of runs, kills, resumes and changes loses a file or alter
     }
   }
   assert.ok(
-    kills >= 5 && resumedKills >= 1,
+    isEnough(),
     `${kills} kills, of which ${resumedKills} were resumed`,
   );
 });

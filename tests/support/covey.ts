@@ -63,6 +63,25 @@ export async function finished(child) {
   };
 }
 
+/** As `child.kill`, which throws if the process has just ended. */
+export function signalIfRunning(child, signal) {
+  try {
+    child.kill(signal);
+  } catch {
+    // It has ended.
+  }
+}
+
+/**
+ * Signals a Covey that is in a loop, and waits for its end. Only its watchdog can hear the signal,
+ * and nothing shows when that thread has started, so the signal is repeated.
+ */
+export async function signalUntilFinished(child, signal) {
+  signalIfRunning(child, signal);
+  const timer = setInterval(() => signalIfRunning(child, signal), 1000);
+  return await finished(child).finally(() => clearInterval(timer));
+}
+
 /** Runs `covey ARGS` to its end. */
 export function covey(args, options) {
   return finished(spawnCovey(args, options));

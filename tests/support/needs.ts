@@ -41,6 +41,10 @@ export function program(name, args = ["--version"]) {
   return succeeds(name, args) ? undefined : name;
 }
 
+export function posixShell() {
+  return program("sh", ["-c", ":"]);
+}
+
 /** `Deno.test`, ignored if `need` is a reason. With `COVEY_TEST_ALL` set, it fails instead. */
 export function testNeeding(need, name, body) {
   if (need === undefined) return Deno.test(name, body);

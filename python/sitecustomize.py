@@ -23,10 +23,15 @@ def _debugging() -> ModuleType:
     return importlib.import_module("_covey.debugging")
 
 
+def start_site() -> None:
+    """A process of the fork server calls it again, once it has its site's variables."""
+    seeds.start()
+    if workspace := os.environ.get("COVEY_WORKSPACE"):
+        written.follow(workspace)
+
+
 imports.install()
-seeds.start()
-if workspace := os.environ.get("COVEY_WORKSPACE"):
-    written.follow(workspace)
+start_site()
 imports.when_imported("pdb", lambda pdb: _debugging().adapt_pdb(pdb))
 # The debuggers of VS Code and PyCharm are both built on this module.
 imports.when_imported("pydevd", lambda _: _debugging().suspend_timeouts())

@@ -2,9 +2,8 @@
 import { join } from "node:path";
 import { InputError, messageOf } from "../core/errors.ts";
 import { createLog, LEVELS } from "../core/log.ts";
-import { clientEnvironment } from "../python_bridge/environment.ts";
 import { startForkServer } from "../python_bridge/fork_server.ts";
-import { HostProcess } from "../python_bridge/host_process.ts";
+import { hostLaunch, HostProcess } from "../python_bridge/host_process.ts";
 import { requirePython } from "../python_bridge/interpreter.ts";
 import { type Findings, Place } from "./findings.ts";
 import type { HostedSite } from "./hosted_site.ts";
@@ -29,6 +28,8 @@ export interface Lifetime {
   signal?: AbortSignal;
   /** Takes what must last until the run is over. Without it, the plan cannot be run. */
   cleanup?: AsyncDisposableStack;
+  /** `-gpu`. */
+  gpu?: unknown;
 }
 
 /** What _covey/host/check.py found in one config. */
@@ -77,9 +78,9 @@ async function ask(
 export async function checkClasses(
   sites: HostedSite[],
   findings: Findings,
-  { signal, cleanup }: Lifetime,
+  { signal, cleanup, gpu }: Lifetime,
 ): Promise<void> {
-  const { python, clients } = sites[0].config;
+  const { python } = sites[0].config;
   const lack = lackOf(python);
   if (lack) {
     for (const { classes, config } of sites) {
@@ -91,10 +92,13 @@ export async function checkClasses(
     findings.problems.add(`Python classes run on NVFlare, but ${lack}`);
     return;
   }
-  const server = await startForkServer(python, PRELOADED, clientEnvironment(clients.length, []));
+  const server = await startForkServer(hostLaunch(sites[0].config, "check"), PRELOADED);
   await using ownCleanup = new AsyncDisposableStack();
   (cleanup?.disposed === false ? cleanup : ownCleanup).use(server);
-  for (const { config } of sites) config.forkServer = server?.address;
+  for (const { config } of sites) config.forkServer = server?.folder;
+  const client = sites.find(({ config }) => config.side === "client");
+  // Without a run, or with other variables for each GPU group, it would be of no use.
+  if (client && cleanup && !gpu) await server?.prepare(hostLaunch(client.config, "client"));
   const { version, verdicts } = await ask(sites, signal);
   if (!TESTED.some((tested) => version.startsWith(`${tested}.`))) {
     findings.warnings.add(

@@ -164,6 +164,14 @@ export async function planJob(options: PlanOptions): Promise<Plan> {
   if (!pythonClasses) declareUnusedParts({ server, apps }, usage);
   const notices = usage.takeNotices();
 
+  const scripts = apps.flatMap(({ parts }) => parts.filter((it) => it.module === PYTHON_SCRIPT));
+  if (scripts.length > 0 && options.cleanup) {
+    const { forkScripts }: typeof import("./forked_scripts.ts") = await import(
+      import.meta.resolve("./forked_scripts.ts")
+    );
+    await forkScripts(scripts, clients, options);
+  }
+
   return {
     name: source.name,
     clients,
@@ -178,8 +186,7 @@ export async function planJob(options: PlanOptions): Promise<Plan> {
     inputs: [...context.inputs],
     localOnly: [...context.localOnly],
     pythonClasses,
-    runsScripts: !!pythonClasses?.onClients ||
-      apps.some(({ parts }) => parts.some(({ module }) => module === PYTHON_SCRIPT)),
+    runsScripts: !!pythonClasses?.onClients || scripts.length > 0,
     warnings: [...findings.warnings, ...notices],
     notes: [...findings.notes],
   };

@@ -2,6 +2,7 @@
 import { join } from "node:path";
 import { explain, RunError } from "../core/errors.ts";
 import type { Log, PlainData } from "../core/task.ts";
+import { clientEnvironment } from "./environment.ts";
 import { HOST_SOURCES } from "./host_sources.ts";
 import type { HostedConfig } from "./hosted_config.ts";
 import { type Launch, PythonProcess } from "./process.ts";
@@ -14,7 +15,7 @@ type Message =
 export type Methods = Record<string, (args: never) => unknown>;
 
 interface Options extends Pick<Launch, "cwd" | "site" | "env" | "seed" | "signal"> {
-  config: Pick<HostedConfig, "python" | "app" | "forkServer">;
+  config: HostedConfig;
   /** The module of `_covey.host` that answers the calls. */
   role: "check" | "client" | "server";
   log: Log;
@@ -23,6 +24,32 @@ interface Options extends Pick<Launch, "cwd" | "site" | "env" | "seed" | "signal
 
 /** Ample for Python to close its files and exit, on a busy machine too. */
 const EXITING_MS = 10_000;
+
+/** The modules of the classes that are named anywhere in `value`. */
+function modulesIn(value: unknown): string[] {
+  if (typeof value !== "object" || value === null) return [];
+  const { path, class_path = path } = value as Record<string, unknown>;
+  const module = typeof class_path === "string" && /^(\w+(\.\w+)*)\.\w+$/.exec(class_path)?.[1];
+  return [...module ? [module] : [], ...Object.values(value).flatMap(modulesIn)];
+}
+
+/** What is the same for every process of this config and role. */
+export function hostLaunch(
+  config: HostedConfig,
+  role: Options["role"],
+): Omit<Launch, "seed" | "settings" | "log" | "signal"> {
+  return {
+    python: config.python,
+    command: [null, "-m", "_covey.host", role],
+    customDir: join(config.app, "custom"),
+    env: clientEnvironment(config.clients.length, []),
+    sources: HOST_SOURCES,
+    installedNvflare: true,
+    forkServer: config.forkServer,
+    // The other roles start only once, so nothing is gained by importing ahead of them.
+    modules: role === "client" ? modulesIn(config.components) : [],
+  };
+}
 
 export class HostProcess {
   readonly #process: PythonProcess;
@@ -42,13 +69,8 @@ export class HostProcess {
       ...methods,
     };
     this.#process = new PythonProcess({
+      ...hostLaunch(config, role),
       ...launch,
-      python: config.python,
-      command: [null, "-m", "_covey.host", role],
-      customDir: join(config.app, "custom"),
-      sources: HOST_SOURCES,
-      installedNvflare: true,
-      forkServer: config.forkServer,
       settings: {},
       log,
     });

@@ -27,7 +27,7 @@ export interface HostedConfig {
   side: "server" | "client";
   /** `--python`. */
   python: string;
-  /** The address of a process that has imported NVFlare already, if there is one. */
+  /** The folder of a fork server, which has imported NVFlare already, if there is one. */
   forkServer?: string;
   jobName: string;
   clients: readonly string[];

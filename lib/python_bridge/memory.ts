@@ -42,10 +42,16 @@ function measurePythons(): number[] {
   const sessions = Map.groupBy(processes, ({ session }) => session);
   const bytesOf = (pid: string): number =>
     1024 * Number(/^Pss_Anon: +(\d+)/m.exec(readProcessFile(pid, "smaps_rollup"))?.[1] ?? 0);
-  // Each reaper leads a session, and is a child of Covey or of its fork server.
+  // Each reaper leads a session, and is a child of Covey or of a process of its fork server.
   const leaders = processes.filter(({ pid, session }) => pid === session);
   const children = leaders.filter(({ parent }) => +parent === Deno.pid).map(({ pid }) => pid);
-  return leaders.filter(({ pid, parent }) => children.includes(pid) || children.includes(parent))
+  const parents = new Set(children.flatMap((pid) => sessions.get(pid)!.map((it) => it.pid)));
+  // A fork server's own session holds the libraries, which all of its clients share.
+  const isServer = (pid: string): boolean =>
+    readProcessFile(pid, "cmdline").includes("_covey.fork_server");
+  return leaders.filter(({ pid, parent }) =>
+    children.includes(pid) ? !isServer(pid) : parents.has(parent)
+  )
     .map(({ pid }) => sessions.get(pid)!.reduce((sum, member) => sum + bytesOf(member.pid), 0));
 }
 

@@ -16,8 +16,11 @@ const TRACEBACK = /Traceback \(most recent call last\):$|^Fatal Python error:/;
 export class Output {
   #recent: string[] = [];
 
-  /** `ownFolder` holds Covey's Python files, whose frames no user needs to see. */
-  constructor(private readonly log: (text: string) => void, private readonly ownFolder: string) {}
+  /** `ownFolders` hold Covey's Python files, whose frames no user needs to see. */
+  constructor(
+    private readonly log: (text: string) => void,
+    private readonly ownFolders: string[],
+  ) {}
 
   /** Logs the stream, to its end. */
   async follow(reader: ReadableStreamDefaultReader<Uint8Array>): Promise<void> {
@@ -52,7 +55,8 @@ export class Output {
     return this.#recent.slice(start < 0 ? -LAST_LINES : start).filter((line) => {
       if (!line.startsWith("    ")) {
         const file = /^ {2}File "(.*)", line/.exec(line)?.[1] ?? "";
-        inOwnFrame = file.startsWith(this.ownFolder) || /^<frozen |\/importlib\//.test(file);
+        inOwnFrame = this.ownFolders.some((own) => file.startsWith(own)) ||
+          /^<frozen |\/importlib\//.test(file);
       }
       return !inOwnFrame;
     });

@@ -10,9 +10,10 @@ import type { Random } from "../core/random.ts";
 import { reasonOf, RUN_FOLDER } from "../formats/files.ts";
 import type { Command } from "./command.ts";
 import { Debuggers, debugPorts } from "./debuggers.ts";
+import { forkReaper, forkRequest } from "./forked_reaper.ts";
 import { Output } from "./output.ts";
-import { forkReaper, type Reaper, spawnReaper } from "./reaper.ts";
-import { ifStillThere, makeScratch, withoutNvflare, writeSources } from "./scratch.ts";
+import { type Reaper, spawnReaper } from "./reaper.ts";
+import { ifStillThere, linkSources, makeScratch, withoutNvflare, writeSources } from "./scratch.ts";
 import { SOURCES } from "./sources.ts";
 import { encodeMessage, readMessage, writeChunks } from "./wire.ts";
 
@@ -31,14 +32,16 @@ export interface Launch {
   sources?: Record<string, string>;
   /** Whether `nvflare` is the installed package, and not Covey's version of its Client API. */
   installedNvflare?: boolean;
-  /** The address of a fork server to start from, for a command of the form `-m MODULE`. */
+  /** The folder of a fork server that has the same `sources`. It is used if it can be. */
   forkServer?: string;
+  /** For the fork server: the job's modules that one of Covey's own commands will import. */
+  modules?: string[];
   /** For Python's, NumPy's and PyTorch's generators. */
   seed: number;
   /** What `_covey.channel.settings()` gives. */
   settings: object;
   /** Takes the output. Its `warn`, if it has one, takes what must reach the console. */
-  log: ((text: string) => void) & { warn?(text: string): void };
+  log: ((text: string) => void) & { warn?(text: string): void; debug?(text: string): void };
   /** Ends the process. */
   signal: AbortSignal;
 }
@@ -94,11 +97,28 @@ function environment(folder: string, launch: Launch): Record<string, string> {
   };
 }
 
+/** Covey's Python files for a process, by their relative paths. */
+export function sourcesOf(
+  { sources, installedNvflare }: Pick<Launch, "sources" | "installedNvflare">,
+): Record<string, string> {
+  const files = { ...SOURCES, ...sources };
+  return installedNvflare ? withoutNvflare(files) : files;
+}
+
 function unpack(folder: string, launch: Launch): void {
   const { command, cwd = folder, settings } = launch;
   const order = JSON.stringify({ command, cwd, env: environment(folder, launch), settings });
-  const files = { ...SOURCES, ...launch.sources, "launch.json": order };
-  writeSources(folder, launch.installedNvflare ? withoutNvflare(files) : files);
+  writeSources(folder, { "launch.json": order });
+  if (launch.forkServer) linkSources(folder, launch.forkServer, sourcesOf(launch));
+  else writeSources(folder, sourcesOf(launch));
+}
+
+function startReaper(folder: string, launch: Launch): Reaper {
+  const spawn = (): Reaper => spawnReaper(launch.python, folder);
+  // An IDE's debugger must see a process from its start.
+  const request = !debugPortOf(launch) && forkRequest(launch);
+  if (!launch.forkServer || !request) return spawn();
+  return forkReaper(launch.forkServer, { ...request, folder }, spawn, launch.log.debug);
 }
 
 export class PythonProcess {
@@ -127,11 +147,8 @@ export class PythonProcess {
       this.#debuggers = remains.use(
         new Debuggers(folder, siteOf(launch) ?? "Python", (text) => (log.warn ?? log)(text)),
       );
-      // An IDE's debugger must see a process from its start.
-      this.#reaper = launch.forkServer && !debugPortOf(launch)
-        ? forkReaper(launch.forkServer, folder)
-        : spawnReaper(launch.python, folder);
-      this.output = new Output(launch.log, folder);
+      this.#reaper = startReaper(folder, launch);
+      this.output = new Output(launch.log, [folder, launch.forkServer ?? folder]);
       this.#connection = listener.accept().catch(() => undefined).finally(stopListening);
       this.ended = this.#watch().finally(() => remains.dispose());
     } catch (error) {

@@ -1,7 +1,6 @@
 /** Covey's end of python/_covey/reaper.py, which runs a command and ends all that it starts. */
 import { join } from "node:path";
 import { ifStillThere } from "./scratch.ts";
-import { writeChunks } from "./wire.ts";
 
 export interface Reaper {
   /** All that the command prints. */
@@ -11,9 +10,6 @@ export interface Reaper {
   /** Makes the reaper end the command. It does so too if Covey is killed. */
   release(): Promise<void>;
 }
-
-/** A shell's status for a command that could not be started. */
-const NOT_STARTED = 127;
 
 /** Starts a new Python for the command that is described in `folder`. */
 export function spawnReaper(python: string, folder: string): Reaper {
@@ -33,26 +29,5 @@ export function spawnReaper(python: string, folder: string): Reaper {
       return code;
     }),
     release: () => reaper.stdin.close().catch(() => {}),
-  };
-}
-
-/** Has the fork server at `address` run the command. See python/_covey/fork_server.py. */
-export function forkReaper(address: string, folder: string): Reaper {
-  const listener = Deno.listen({ transport: "unix", path: join(folder, "output") });
-  const output = listener.accept().then(
-    (connection) => connection.readable,
-    () => ReadableStream.from<Uint8Array>([]),
-  );
-  const control = Deno.connect({ transport: "unix", path: address }).then(async (connection) => {
-    await writeChunks(connection, [new TextEncoder().encode(`${JSON.stringify(folder)}\n`)]);
-    return connection;
-  });
-  const status = control.then((connection) => new Response(connection.readable).text())
-    .then((text) => text ? Number(text) : NOT_STARTED, () => NOT_STARTED)
-    .finally(() => listener.close());
-  return {
-    output,
-    status,
-    release: () => control.then((connection) => connection.closeWrite()).catch(() => {}),
   };
 }

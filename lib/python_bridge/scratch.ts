@@ -18,6 +18,13 @@ export function writeSources(folder: string, files: Record<string, string>): voi
   }
 }
 
+/** Makes the files that were written to `source` appear in `folder` too. */
+export function linkSources(folder: string, source: string, files: Record<string, string>): void {
+  for (const name of new Set(Object.keys(files).map((path) => path.split("/")[0]))) {
+    Deno.symlinkSync(join(source, name), join(folder, name));
+  }
+}
+
 /** The files without Covey's version of the Client API, which would hide an installed NVFlare. */
 export function withoutNvflare(files: Record<string, string>): Record<string, string> {
   return Object.fromEntries(Object.entries(files).filter(([name]) => !name.startsWith("nvflare/")));

@@ -105,7 +105,7 @@ export async function runScriptProcess(launch: ScriptLaunch): Promise<ScriptExit
   unpack(folder, launch);
   const listener = remains.use(Deno.listen({ transport: "unix", path: join(folder, "socket") }));
 
-  const logs = typeof output === "function" ? [0, 1].map(() => new Output(output, folder)) : [];
+  const logs = typeof output === "function" ? [0, 1].map(() => new Output(output, [folder])) : [];
   const stream = logs.length > 0 ? "piped" : "inherit";
   const child = new Deno.Command(python, {
     args: ["--", script, ...args],

@@ -9,15 +9,14 @@ import threading
 from collections.abc import Mapping
 from typing import Any
 
-from _covey import wire
-from _covey.imports import ROOT
+from _covey import imports, wire
 
 _ONLY_ONE = "Only one process of a site can talk to Covey, and another does. Give this one a rank."
 
 
 def settings() -> Any:
     """What Covey has to say to this process before any message."""
-    with open(os.path.join(ROOT, "launch.json"), encoding="utf-8") as file:
+    with open(os.path.join(imports.folder, "launch.json"), encoding="utf-8") as file:
         return json.load(file)["settings"]
 
 
@@ -29,7 +28,7 @@ class Channel:
         # A script's `socket.setdefaulttimeout` must not limit the wait for a task.
         self._socket.settimeout(None)
         try:
-            self._socket.connect(os.path.join(ROOT, "socket"))
+            self._socket.connect(os.path.join(imports.folder, "socket"))
         except OSError:
             self._socket.close()
             raise RuntimeError(_ONLY_ONE) from None

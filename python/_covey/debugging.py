@@ -18,7 +18,7 @@ from collections.abc import Iterator
 from types import ModuleType
 from typing import IO, Any
 
-from _covey.imports import ROOT
+from _covey import imports
 
 # A step that takes longer lets other sites have the terminal, since it may be waiting for them.
 _STEP_SECONDS = 2
@@ -29,7 +29,7 @@ _kept_open: list[socket.socket] = []
 def _ask(**request: Any) -> tuple[socket.socket, dict[str, str]]:
     connection = socket.socket(socket.AF_UNIX)
     connection.settimeout(None)
-    connection.connect(os.path.join(ROOT, "debug"))
+    connection.connect(os.path.join(imports.folder, "debug"))
     connection.sendall(f"{json.dumps(request)}\n".encode())
     with connection.makefile() as stream:
         return connection, json.loads(stream.readline())

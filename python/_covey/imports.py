@@ -11,6 +11,9 @@ from importlib.util import find_spec
 from types import ModuleType
 
 ROOT = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
+# Where this process's sockets and `launch.json` are, and the first folder of PYTHONPATH. It differs
+# from ROOT only in a process of the fork server.
+folder = ROOT
 
 # A process that needs the installed NVFlare is started without Covey's own package of that name.
 PROVIDES_NVFLARE = os.path.isdir(os.path.join(ROOT, "nvflare"))
@@ -75,12 +78,12 @@ def job_folders() -> list[str]:
     """Where the job's own modules are: the script's folder, and the app's `custom/`."""
     entries = os.environ.get("PYTHONPATH", "").split(os.pathsep)
     script = getattr(sys.modules.get("__main__"), "__file__", None)
-    folders = entries[entries.index(ROOT) + 1 :][:1] if ROOT in entries else []
+    folders = entries[entries.index(folder) + 1 :][:1] if folder in entries else []
     return [os.path.dirname(os.path.abspath(script)), *folders] if script else folders
 
 
 def is_job_file(path: str) -> bool:
-    return any(os.path.abspath(path).startswith(folder + os.sep) for folder in job_folders())
+    return any(os.path.abspath(path).startswith(it + os.sep) for it in job_folders())
 
 
 def job_modules_mention(word: str) -> bool:

@@ -25,14 +25,19 @@ PR_SET_CHILD_SUBREAPER = 36
 DYING_SECONDS = 5
 # As in a shell.
 NOT_STARTED, SIGNALLED = 127, 128
+WAKING_SIGNALS = (signal.SIGCHLD, signal.SIGHUP, signal.SIGINT, signal.SIGTERM)
+
+_adopts = False
 
 
 def adopt_orphans() -> None:
     """On Linux, even a descendant that starts its own session and loses its parent stays ours."""
+    global _adopts
     with contextlib.suppress(ImportError, AttributeError, OSError):
         import ctypes
 
-        ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, *map(ctypes.c_ulong, (1, 0, 0, 0)))
+        arguments = map(ctypes.c_ulong, (1, 0, 0, 0))
+        _adopts = ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, *arguments) == 0
 
 
 def living_processes() -> list[tuple[int, int, int]]:
@@ -70,7 +75,19 @@ def reap() -> dict[int, int]:
     return statuses
 
 
+def has_children() -> bool:
+    """Whether any is alive. Those that have ended are reaped."""
+    try:
+        while os.waitpid(-1, os.WNOHANG)[0]:
+            pass
+    except ChildProcessError:
+        return False
+    return True
+
+
 def end_dependants() -> None:
+    if _adopts and not has_children():
+        return
     # One may fork between the listing and the signal, so this repeats until none is left.
     deadline = time.monotonic() + DYING_SECONDS
     while (pids := dependants()) and time.monotonic() < deadline:
@@ -112,7 +129,7 @@ def keep(start: Callable[[], int]) -> int:
     woken, waker = os.pipe()
     os.set_blocking(waker, False)
     signal.set_wakeup_fd(waker)
-    for number in (signal.SIGCHLD, signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
+    for number in WAKING_SIGNALS:
         signal.signal(number, lambda *_: None)
     try:
         child = start()

@@ -13,9 +13,10 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
-from _covey.imports import ROOT, when_imported
+from _covey import imports
+from _covey.imports import when_imported
 
-_VARIABLE = "COVEY_SEED"
+VARIABLE = "COVEY_SEED"
 # Generators cannot be referred to weakly, so only this many are kept for reseeding.
 _MOST_KEPT = 64
 
@@ -106,7 +107,7 @@ class _SeedOnArrival:
 
     def __reduce__(self) -> tuple[Any, ...]:
         _count_child()
-        return _start_spawned, (_child_seed(),)
+        return _start_with, (_child_seed(),)
 
 
 def _manage_spawning(module: Any) -> None:
@@ -115,7 +116,7 @@ def _manage_spawning(module: Any) -> None:
 
     @functools.wraps(prepare)
     def get_preparation_data(*args: Any, **kwargs: Any) -> Any:
-        finds_covey = ROOT in os.environ.get("PYTHONPATH", "").split(os.pathsep)
+        finds_covey = imports.folder in os.environ.get("PYTHONPATH", "").split(os.pathsep)
         return {**prepare(*args, **kwargs), "covey": _SeedOnArrival() if finds_covey else None}
 
     module.get_preparation_data = get_preparation_data
@@ -131,21 +132,25 @@ def _manage_all() -> None:
         when_imported(spawner, _manage_spawning)
 
 
-def _start_spawned(seed: int) -> None:
+def _start_with(seed: int) -> None:
     if not _reseeders:
         _manage_all()
     reseed(seed)
 
 
+def _forget_variable() -> None:
+    os.environ.pop(VARIABLE, None)
+
+
 def start() -> None:
     """Does nothing in a program that the script has started: those must not all draw alike."""
-    global _seed
-    if _VARIABLE not in os.environ:
+    global _starting
+    if VARIABLE not in os.environ:
         return
-    _seed = int(os.environ[_VARIABLE])
-    _manage_all()
+    _start_with(int(os.environ[VARIABLE]))
+    _starting = True
     # A launcher such as torchrun passes the seed on. The script is the one to import the API.
-    when_imported("nvflare", lambda _: os.environ.__delitem__(_VARIABLE))
+    when_imported("nvflare", lambda _: _forget_variable())
 
 
 def reseed(seed: int) -> None:

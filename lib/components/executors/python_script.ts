@@ -18,6 +18,8 @@ interface Args {
   /** What messages call the script. */
   name: string;
   customDir: string;
+  /** The folder of the run's fork server, if it has one. */
+  forkServer?: string;
   /** How many clients share the machine. */
   clients: number;
   /** What the script takes and gives as its `params`. */
@@ -220,13 +222,14 @@ export class PythonScript implements Executor {
   }
 
   #start(command: Command, ctx: ClientEngine): PythonProcess {
-    const { python, customDir, launcher, tasks } = this.args;
+    const { python, customDir, forkServer, launcher, tasks } = this.args;
     this.#crash = undefined;
     if (launcher) this.#linkApp(ctx.runDir);
     return new PythonProcess({
       python,
       command: fillSecrets(command),
       customDir,
+      forkServer,
       cwd: ctx.runDir,
       env: clientEnvironment(this.args.clients, ctx.gpuIds),
       // The same at each restart, so that a script splits its data alike every time.

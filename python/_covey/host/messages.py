@@ -19,8 +19,8 @@ from nvflare.apis.shareable import ReservedHeaderKey, make_reply
 from nvflare.fuel.utils import fobs
 from nvflare.private.aux_runner import AuxRunner
 
+from _covey import imports
 from _covey.host.errors import Failure
-from _covey.imports import ROOT
 from nvflare.apis.fl_constant import ReturnCode
 
 _CONNECTING_INTERVAL = 0.02
@@ -44,7 +44,10 @@ class Messages(AuxRunner):
             return
         listener = socket.socket(socket.AF_UNIX)
         listener.settimeout(None)
-        path, link = os.path.join(ROOT, "messages"), os.path.join(self._addresses, self._site)
+        path, link = (
+            os.path.join(imports.folder, "messages"),
+            os.path.join(self._addresses, self._site),
+        )
         listener.bind(path)
         listener.listen(socket.SOMAXCONN)
         os.makedirs(self._addresses, exist_ok=True)

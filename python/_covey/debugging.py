@@ -14,6 +14,7 @@ import os
 import socket
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from types import ModuleType
 from typing import IO, Any
@@ -22,6 +23,8 @@ from _covey import imports
 
 # A step that takes longer lets other sites have the terminal, since it may be waiting for them.
 _STEP_SECONDS = 2
+# After Ctrl-C the sites are killed one by one, and the next must not show its prompt meanwhile.
+_HANDING_OVER_SECONDS = 0.5
 
 _kept_open: list[socket.socket] = []
 
@@ -58,7 +61,11 @@ class _Terminal:
                 return False
             reader = held.enter_context(open(descriptor, errors="replace"))
             writer = held.enter_context(open(descriptor, "w", 1, errors="replace", closefd=False))
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+                time.sleep(_HANDING_OVER_SECONDS)
             # A child that was forked meanwhile would otherwise keep the lock.
             held.callback(fcntl.flock, descriptor, fcntl.LOCK_UN)
             writer.write(f"{answer['site']} is in the debugger. Type c to go on, or h for help.\n")

@@ -6,6 +6,7 @@ import contextlib
 import os
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from types import ModuleType
@@ -19,6 +20,7 @@ folder = ROOT
 PROVIDES_NVFLARE = os.path.isdir(os.path.join(ROOT, "nvflare"))
 
 _awaited: dict[str, list[Callable[[ModuleType], None]]] = {}
+_guards: dict[str, Callable[[], AbstractContextManager[None]]] = {}
 
 
 def when_imported(name: str, act: Callable[[ModuleType], None]) -> None:
@@ -29,6 +31,12 @@ def when_imported(name: str, act: Callable[[ModuleType], None]) -> None:
         _awaited.setdefault(name, []).append(act)
 
 
+def while_importing(name: str, guard: Callable[[], AbstractContextManager[None]]) -> None:
+    """Has the module's code run inside the context that `guard` gives."""
+    _guards[name] = guard
+    _awaited.setdefault(name, [])
+
+
 def after_loading(spec: ModuleSpec, act: Callable[[ModuleType], None]) -> None:
     """Calls `act` with the module that is made from `spec`, once that has run."""
     if not spec.loader:
@@ -36,8 +44,9 @@ def after_loading(spec: ModuleSpec, act: Callable[[ModuleType], None]) -> None:
     load = spec.loader.exec_module
 
     def load_and_act(module: ModuleType) -> None:
-        load(module)
         # One loader may serve many modules.
+        with _guards.get(module.__name__, contextlib.nullcontext)():
+            load(module)
         if module.__name__ == spec.name:
             act(module)
 

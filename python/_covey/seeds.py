@@ -6,10 +6,12 @@ script has seeded itself is left alone from then on.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import os
 import random
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any
 
@@ -53,6 +55,12 @@ def _manage_global(module: Any) -> None:
     _follow(lambda: None if taken else seed(_seed_for(module.__name__)))
 
 
+def _loads_scipy_stats() -> bool:
+    """It draws examples for its docstrings. They must not shift the script's numbers."""
+    spec = getattr(sys.modules.get("scipy.stats"), "__spec__", None)
+    return bool(getattr(spec, "_initializing", False))
+
+
 def _manage_default_rng(module: Any) -> None:
     """Without a seed, `default_rng()` would ask the operating system for one."""
     create = module.default_rng
@@ -61,6 +69,8 @@ def _manage_default_rng(module: Any) -> None:
 
     @functools.wraps(create)
     def default_rng(seed: Any = None) -> Any:
+        if seed is None and _loads_scipy_stats():
+            return create(0)
         generator = create(entropy.getrandbits(128) if seed is None else seed)
         if seed is None and _starting and len(from_start) < _MOST_KEPT:
             from_start.append(generator)
@@ -122,8 +132,17 @@ def _manage_spawning(module: Any) -> None:
     module.get_preparation_data = get_preparation_data
 
 
+@contextlib.contextmanager
+def _keeping_state() -> Iterator[None]:
+    state = random.getstate()
+    yield
+    random.setstate(state)
+
+
 def _manage_all() -> None:
     _manage_global(random)
+    # It draws an id as it loads, which in a forked client has happened already.
+    imports.while_importing("nvflare.fuel.f3.streaming.stream_utils", _keeping_state)
     when_imported("numpy.random", _manage_numpy)
     when_imported("torch", _manage_torch)
     # Each child, such as a data loader's worker, needs numbers of its own.

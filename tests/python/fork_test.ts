@@ -189,6 +189,16 @@ testNeeding(FORKS, "an import that hangs holds up neither a timeout nor the exit
   Deno.removeSync(TMPDIR);
 });
 
+testNeeding(FORKS ?? nvflare("scipy"), "SciPy and NVFlare draw nothing as they load", async () => {
+  const source = script("print(lib.PID != os.getpid())", {
+    before: "import scipy.stats, nvflare.fuel.f3.streaming.stream_utils, lib",
+  });
+  const job = pythonJob(source, { workflows: [fedAvg({ num_rounds: 1 })] });
+  const run = await simulate(job, 1, ["--python", NVFLARE_PYTHON], install({ lib: "" }).env);
+  // A library that draws would have ended the imports that are made ahead.
+  assert.match(run.printed("site-1").at(-1), /^True/);
+});
+
 testNeeding(
   FORKS ?? nvflare(),
   "the libraries of swapped Python classes are imported once",

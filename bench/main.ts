@@ -14,7 +14,8 @@ try {
   else {
     const command = [...DENO, inBench("measure.ts"), ...Deno.args];
     Deno.exitCode = await runIsolated(command, options, async () => {
-      if (!options.coveyOnly && workloads.some((it) => it.needsPeers)) await installPeers();
+      const reason = options.coveyOnly ? "peersMakeInputs" : "needsPeers";
+      if (workloads.some((it) => it[reason])) await installPeers();
       await warmUp();
     });
   }

@@ -12,6 +12,10 @@ export const PINS = [
   "torch==2.16.0",
   "numpy==2.4.6",
   "ray==2.55.1",
+  "jax==0.10.2",
+  "torchvision==0.29.2",
+  "onnx==1.24.0",
+  "onnxscript==0.7.2",
 ];
 
 const VENV = join(CACHE, "peers");

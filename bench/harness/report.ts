@@ -5,7 +5,8 @@ import type { Options } from "./options.ts";
 import { CACHE } from "./paths.ts";
 import { figure, type Row } from "./rows.ts";
 
-const METHOD = "Times are of the whole process, and medians of interleaved runs. Memory is the " +
+const METHOD = "Times are medians of interleaved runs, and of the whole process. The time of a " +
+  "step is that of the rounds after the second, divided by one core's steps. Memory is the " +
   "sampled peak of the proportional set size (PSS), summed over all processes, or the first " +
   "process's peak resident size if that is more. 1 MB is 10⁶ bytes, but a 64 MB model has 2²⁴ " +
   "float32 numbers.";
@@ -31,9 +32,10 @@ export class Report {
 
   add(measured: Row): void {
     const row = this.options.quick ? { ...measured, met: undefined } : measured;
-    const { workload, covey, peer, ratio, target, met } = row;
+    const { workload, covey, peer, ratio, wholeRatio, target, met } = row;
     const verdict = met === undefined ? target && "not judged" : met ? "met" : "MISSED";
-    printCells(workload, covey, peer, ratio ? figure(ratio) : undefined, target, verdict);
+    const whole = wholeRatio ? ` (whole process: ${figure(wholeRatio)})` : "";
+    printCells(workload, covey, peer, ratio ? figure(ratio) + whole : undefined, target, verdict);
     this.#rows.push(row);
     this.#save();
   }

@@ -9,6 +9,8 @@ export interface Row {
   /** What Covey is held against: a peer, or another run of Covey. */
   peer?: string;
   ratio?: number;
+  /** The ratio of whole processes, where `ratio` leaves out their start-up. */
+  wholeRatio?: number;
   target?: string;
   /** Absent without a target, or if what it needs was not measured. */
   met?: boolean;
@@ -20,8 +22,12 @@ export interface Row {
 
 export interface Workload {
   name: string;
+  /** A name that chooses this workload together with others. */
+  group?: string;
   about: string;
   needsPeers?: boolean;
+  /** Whether it needs the peers' Python even under `--covey-only`. */
+  peersMakeInputs?: boolean;
   /** Whether it runs only when it is named. */
   long?: boolean;
   run(options: Options): AsyncIterable<Row>;

@@ -11,6 +11,7 @@ import { loading } from "./loading.ts";
 import { niidBench } from "./niid_bench.ts";
 import { pfllib } from "./pfllib.ts";
 import { hundredThousand, memoryByClients, million, tenThousand } from "./scale.ts";
+import { steady } from "./steady/workloads.ts";
 import { lenet, mlp } from "./training.ts";
 
 const WORKLOADS = [
@@ -25,6 +26,7 @@ const WORKLOADS = [
   aggregation,
   mlp,
   lenet,
+  ...steady,
   loading,
   flat,
   checkpoints,
@@ -38,15 +40,15 @@ const WORKLOADS = [
 
 export function listWorkloads(): string {
   return WORKLOADS.map(({ name, about, long }) =>
-    `${name.padEnd(15)}${about}${long ? " (only when named)" : ""}`
-  ).join("\n");
+    `${name.padEnd(18)}${about}${long ? " (only when named)" : ""}`
+  ).concat(`${"steady".padEnd(18)}All workloads whose names start with steady-`).join("\n");
 }
 
 export function chooseWorkloads(names: string[]): Workload[] {
   if (names.length === 0) return WORKLOADS.filter(({ long }) => !long);
-  return names.map((name) => {
-    const workload = WORKLOADS.find((it) => it.name === name);
-    if (workload) return workload;
+  return names.flatMap((name) => {
+    const chosen = WORKLOADS.filter((it) => it.name === name || it.group === name);
+    if (chosen.length > 0) return chosen;
     throw new Error(`There is no workload "${name}". Choose from:\n${listWorkloads()}`);
   });
 }

@@ -1,5 +1,6 @@
 /** A sweep's results as a table for the terminal, and as CSV, Markdown and LaTeX. */
 import { clip } from "./html.ts";
+import { escapeLatex } from "./latex.ts";
 import { count } from "./numbers.ts";
 import {
   bestMeaning,
@@ -143,25 +144,9 @@ export function sweepMarkdown(summary: SweepSummary): string {
   return [head, rule, ...rows].map((row) => `| ${row.join(" | ")} |\n`).join("");
 }
 
-const LATEX: Record<string, string> = {
-  "\\": "\\textbackslash{}",
-  "~": "\\textasciitilde{}",
-  "^": "\\textasciicircum{}",
-  "<": "\\textless{}",
-  ">": "\\textgreater{}",
-  "|": "\\textbar{}",
-  "±": "$\\pm$",
-  "–": "--",
-  // At the start of a row, these would be read as part of the \\ before it.
-  "[": "{[}",
-  "*": "{*}",
-};
-
 /** A `tabular` that needs the package booktabs. */
 export function sweepLatex(summary: SweepSummary): string {
-  const escape = (text: string): string =>
-    text.replace(/[\\~^<>|±–[*&%$#_{}]/g, (sign) => LATEX[sign] ?? `\\${sign}`);
-  const { rows, labels } = documentRows(summary, escape, (it) => `\\textbf{${it}}`);
+  const { rows, labels } = documentRows(summary, escapeLatex, (it) => `\\textbf{${it}}`);
   const [head, ...body] = rows.map((row) => `${row.join(" & ")} \\\\`);
   return [
     "% This table needs \\usepackage{booktabs}.",

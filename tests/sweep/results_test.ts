@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { existsSync, readdirSync } from "node:fs";
 import { join } from "node:path";
+import { escapeLatex } from "../../lib/report/latex.ts";
 import { formatEstimates } from "../../lib/report/numbers.ts";
 import { openRun } from "../../lib/report/open.ts";
 import { targetNote } from "../../lib/report/sweep_summary.ts";
@@ -123,6 +124,17 @@ Deno.test("users' text stays text in Markdown and LaTeX", () => {
     String.raw`\textbf{0.5000}`,
     String.raw`\textbackslash{}x \& 5\% \#\{y\} \$\textasciicircum{}`,
   ]);
+});
+
+Deno.test("LaTeX gets commands for what pdfLaTeX would refuse or print differently", () => {
+  const cases = {
+    "α=1, ω≤2": String.raw`$\alpha$=1, $\omega$$\leq$2`,
+    "ΔΡΣΩ": String.raw`$\Delta$P$\Sigma$$\Omega$`,
+    "--lr ---": "-{}-lr -{}-{}-",
+    '!`"': "!\\textasciigrave{}\\texttt{\\char34}",
+    "e\u0301\ufffd模": "\u00e9?模",
+  };
+  assert.deepEqual(Object.keys(cases).map(escapeLatex), Object.values(cases));
 });
 
 Deno.test("two variables give a panel for one and a colour for the other", async () => {

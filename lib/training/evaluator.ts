@@ -24,9 +24,9 @@ import {
 } from "./objective.ts";
 import type { Program } from "./program.ts";
 import { loadRuntime, openSession, type RuntimeChoice, type Session } from "./runtime/runtime.ts";
-import { Sessions, type Unpacked } from "./runtime/sessions.ts";
+import { allOf, Sessions, type Unpacked } from "./runtime/sessions.ts";
 import { PROBE_SIZES } from "./shapes.ts";
-import { type Batch, vetBatch, vetWeights } from "./vet.ts";
+import { type Batch, BatchCheck, vetWeights } from "./vet.ts";
 
 /** The loss and the program's metrics, over all samples. */
 export type Evaluation = { loss: number } & Scores;
@@ -56,6 +56,7 @@ export interface Evaluator {
 interface Reader {
   session: Session;
   outputs: string[];
+  close(): Promise<void>;
 }
 
 /** Tensors that differ only in their first length, end to end. */
@@ -78,8 +79,9 @@ function* inParts(program: Program, network: Network, batches: Iterable<Batch>):
   const perSample = network.shapes.values()
     .reduce((most, [a, b]) => Math.max(most, elementCount(b) - elementCount(a)), 1);
   const size = Math.max(1, Math.floor(MOST_ELEMENTS / perSample));
+  const check = new BatchCheck(program, network);
   for (const batch of batches) {
-    vetBatch(program, network, batch);
+    check.vet(batch);
     const [count] = batch.x.shape;
     for (let start = 0; start < count; start += size) {
       const end = Math.min(start + size, count);
@@ -134,7 +136,8 @@ export async function openEvaluator(
       inputs: [...g.base.inputs, targetInput(program.loss), ...feedInputs(objective)],
       outputs: outputs.map((name) => ({ name })),
     });
-    return { session: await openSession(engine, graph, { intraOpNumThreads: threads }), outputs };
+    const session = await openSession(engine, graph, { intraOpNumThreads: threads });
+    return { session, outputs, close: session.close };
   }
 
   /** The reader's outputs for each batch, with its labels. */
@@ -161,7 +164,7 @@ export async function openEvaluator(
 
   return {
     evaluate: (weights, batches) =>
-      sessions.use(batches, async (unpacked, all) => {
+      sessions.use(batches, async (unpacked, first, rest) => {
         const { network } = unpacked;
         const objective = isPlain(program) ? undefined : trace(program, network, (it) => it.loss);
         const tally = new Tally(program, outputShapeOf(network));
@@ -174,7 +177,7 @@ export async function openEvaluator(
           return open(unpacked, g, outputs, objective);
         });
         const total = { loss: 0, weight: 0 };
-        const results = read(unpacked, reader, weights, all, objective);
+        const results = read(unpacked, reader, weights, allOf(first, rest), objective);
         for await (const [[loss, ...outputs], labels] of results) {
           const weight = weightOf(program, labels);
           total.loss += Number(loss.data[0]) * weight;
@@ -185,7 +188,7 @@ export async function openEvaluator(
       }).then(orRefuse),
 
     activations: (weights, batches, of, head) =>
-      sessions.use(batches, async (unpacked, all) => {
+      sessions.use(batches, async (unpacked, first, rest) => {
         const objective = trace(program, unpacked.network, of, head);
         const [{ name }] = objective.graph.outputs;
         if (objective.shapes.get(name)!.some(([length], i) => length !== PROBE_SIZES[i])) {
@@ -196,7 +199,8 @@ export async function openEvaluator(
           return open(unpacked, g, [g.op("Identity", [name])], objective);
         });
         const [values, labels]: Tensor[][] = [[], []];
-        for await (const [[value], y] of read(unpacked, reader, weights, all, objective)) {
+        const results = read(unpacked, reader, weights, allOf(first, rest), objective);
+        for await (const [[value], y] of results) {
           values.push(value);
           labels.push({ ...y, data: y.data.slice() });
         }

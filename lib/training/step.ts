@@ -1,11 +1,13 @@
-/** The training graph: forward pass, loss, backward pass and optimizer, repeated over batches. */
+/** The training graph: forward pass, loss, backward pass and optimizer. */
 import { RunError } from "../core/errors.ts";
 import type { Graph, ValueInfo } from "../formats/onnx/model.ts";
 import { differentiate } from "./autodiff/backward.ts";
 import { batchLast } from "./autodiff/batch_last.ts";
+import { DIRECT_RULES, directForm } from "./autodiff/direct_form.ts";
 import { type Noise, trainingGraph } from "./autodiff/modes.ts";
+import { RULES } from "./autodiff/rules/table.ts";
 import { Builder } from "./builder.ts";
-import { downstream, inputsOf, withoutHints } from "./graph.ts";
+import { downstream, inputsOf } from "./graph.ts";
 import { addLoss, type LossForm, targetInput } from "./loss.ts";
 import { type Network, outputShapeOf } from "./network.ts";
 import { feedInputs, type Objective, withObjective } from "./objective.ts";
@@ -26,33 +28,33 @@ export interface StepForm {
 
 /** An input that is shaped like a weight. */
 export interface Slot {
-  input: string;
+  name: string;
   weight: string;
   /** What it holds as a fit begins. */
   initial: "weight" | "zero" | "anchor" | "correction";
   /** The output that holds its next value, if steps change it. */
-  output?: string;
+  next?: string;
 }
 
-export interface Steps {
-  /** Runs a step for each entry of its stacked inputs. */
+export interface Step {
+  /**
+   * Its inputs are the slots that change and then `perStep`, and it reads the other slots and the
+   * feeds from around it. Its outputs are the slots' next values, and then the loss.
+   */
   graph: Graph;
   slots: Slot[];
-  /** The samples, labels, noise and Adam's rates of the steps. */
-  stacked: ValueInfo[];
+  /** What stays the same throughout a fit: factors, and what the objective is fed. */
+  feeds: ValueInfo[];
+  /** The samples, the labels, the noise and Adam's rates. */
+  perStep: ValueInfo[];
   noise: Noise[];
 }
 
-/** The output with the loss of each step. */
-export const LOSSES = "covey/losses";
+/** What will run a step. Each has the form of convolutions and poolings that suits it. */
+export type StepRunner = "runtime" | "compiler";
 
 /** What keeps SAM from dividing by a norm of 0. */
 const SHARPNESS_EPSILON = 1e-12;
-
-/** The name of the stack that an input of one step is taken from. */
-export function stackOf(name: string): string {
-  return `covey/stack/${name}`;
-}
 
 type Model = LossForm & { statistics: string[] };
 
@@ -66,7 +68,8 @@ interface Pass {
   statistics: Map<string, string>;
 }
 
-function buildPass(network: Network, model: Model, { only, objective }: StepForm): Pass {
+function buildPass(network: Network, model: Model, form: StepForm, runner: StepRunner): Pass {
+  const { only, objective } = form;
   const shapes = new Map(network.shapes);
   let training!: ReturnType<typeof trainingGraph>;
   const inMode = (graph: Graph) =>
@@ -74,14 +77,15 @@ function buildPass(network: Network, model: Model, { only, objective }: StepForm
   const forward = objective
     ? withObjective(network, shapes, objective, inMode)
     : inMode(network.graph);
-  const g = new Builder("step", batchLast(forward, shapes));
+  const [rewrite, rules] = runner === "compiler" ? [directForm, DIRECT_RULES] : [batchLast, RULES];
+  const g = new Builder("step", rewrite(forward, shapes));
   for (const node of g.base.nodes) g.push(node);
   const { loss, gradient } = objective
     ? { loss: g.base.outputs[0].name, gradient: g.nameOf(1) }
     : addLoss(g, model.loss, outputShapeOf(network));
   const trained = (only ?? network.graph.inputs.slice(1).map(({ name }) => name))
     .filter((name) => !model.statistics.includes(name));
-  const gradients = differentiate(g, shapes, trained, gradient);
+  const gradients = differentiate(g, shapes, trained, gradient, rules);
   if (gradients.size === 0 && (only || objective)) {
     throw new RunError("The loss depends on none of the weights that are trained.");
   }
@@ -102,27 +106,26 @@ function uphillGradients({ g, gradients }: Pass, distance: number | string): Map
   return new Map([...gradients].map(([weight, gradient]) => [weight, rename(gradient)]));
 }
 
-/**
- * One call into the runtime copies every output to JavaScript, which for a small batch takes longer
- * than the step. So the step is the body of a `Scan`, and weights come out once for many steps.
- */
-export function buildSteps(network: Network, model: Model, form: StepForm = {}): Steps {
+export function buildStep(
+  network: Network,
+  model: Model,
+  form: StepForm = {},
+  runner: StepRunner = "runtime",
+): Step {
   const { optimizer, factors = {}, objective } = form;
   const [samples, ...weights] = network.graph.inputs;
-  const pass = buildPass(network, model, form);
+  const pass = buildPass(network, model, form, runner);
   const { g, noise } = pass;
   const gradients = factors.sharpness ? uphillGradients(pass, factors.sharpness) : pass.gradients;
 
   const infoOf = new Map(weights.map((info) => [info.name, info]));
-  const carried: { slot: Slot; now: ValueInfo; next: string }[] = [];
-  const fixed: Slot[] = [];
-  const hold = (weight: string, initial: Slot["initial"], input = g.fresh()): string => {
-    fixed.push({ input, weight, initial });
-    return input;
+  const [carried, fixed]: Slot[][] = [[], []];
+  const hold = (weight: string, initial: Slot["initial"], name = g.fresh()): string => {
+    fixed.push({ name, weight, initial });
+    return name;
   };
   const carry = (weight: string, initial: Slot["initial"], name: string, next: string): string => {
-    const slot = { input: g.fresh(), weight, initial, output: g.fresh() };
-    carried.push({ slot, now: { ...infoOf.get(weight), name }, next });
+    carried.push({ name, weight, initial, next });
     return next;
   };
   const parameters = [...gradients].map(([weight, gradient]) => ({
@@ -151,34 +154,13 @@ export function buildSteps(network: Network, model: Model, form: StepForm = {}):
     ...(optimizer?.startsWith("adam") ? ADAM_RATES.map(scalar) : []),
   ];
   const loss = objective ? g.op("Identity", [pass.loss]) : pass.loss;
-  const body = g.finish({
-    inputs: [...carried.map(({ now }) => now), ...perStep],
-    outputs: [...carried.map(({ next }) => next), loss].map((name) => ({ name })),
+  const graph = g.finish({
+    inputs: [...carried.map(({ name, weight }) => ({ ...infoOf.get(weight), name })), ...perStep],
+    outputs: [...carried.map(({ next }) => next!), loss].map((name) => ({ name })),
   });
-  const slots = [...carried.map(({ slot }) => slot), ...fixed];
-  const stacked = perStep.map(({ name, dtype, shape }) => (
-    { name: stackOf(name), dtype, shape: ["steps", ...shape!] }
-  ));
-  const outputs = [...carried.map(({ slot }) => slot.output!), LOSSES];
-  const graph: Graph = {
-    nodes: [{
-      op: "Scan",
-      name: "covey/steps",
-      inputs: [...carried.map(({ slot }) => slot.input), ...stacked.map(({ name }) => name)],
-      outputs,
-      attributes: {
-        body: { graph: { ...body, nodes: body.nodes.map(withoutHints) } },
-        num_scan_inputs: stacked.length,
-      },
-    }],
-    initializers: new Map(),
-    inputs: [
-      ...slots.map(({ input, weight }) => ({ ...infoOf.get(weight), name: input })),
-      ...Object.values(factors).filter((factor) => typeof factor === "string").map(scalar),
-      ...feedInputs(objective),
-      ...stacked,
-    ],
-    outputs: outputs.map((name) => ({ name })),
-  };
-  return { graph, slots, stacked, noise };
+  const feeds = [
+    ...Object.values(factors).filter((factor) => typeof factor === "string").map(scalar),
+    ...feedInputs(objective),
+  ];
+  return { graph, slots: [...carried, ...fixed], feeds, perStep, noise };
 }

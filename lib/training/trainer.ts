@@ -1,5 +1,5 @@
 /** Training a loaded model on batches. */
-import { messageOf, RunError } from "../core/errors.ts";
+import { RunError } from "../core/errors.ts";
 import type { Random } from "../core/random.ts";
 import { listNames } from "../core/suggest.ts";
 import type { Log } from "../core/task.ts";
@@ -12,21 +12,21 @@ import {
   type Weights,
   zeros,
 } from "../core/tensor.ts";
+import { FitterChoice, type Placement } from "./fitter_choice.ts";
+import type { FitResult } from "./fitter.ts";
 import { isPlain } from "./loss.ts";
 import { type LossFunction, type Objective, trace } from "./objective.ts";
 import type { Network } from "./network.ts";
 import { type Factors, factorsOf, type OptimizerOptions } from "./optimizer.ts";
 import type { Program } from "./program.ts";
-import { type FitInputs, type FitResult, Fitter } from "./runtime/fitter.ts";
-import { loadRuntime, openSession, type RuntimeChoice, type Session } from "./runtime/runtime.ts";
-import { Sessions, type Unpacked } from "./runtime/sessions.ts";
-import { buildSteps, type StepForm } from "./step.ts";
+import { loadRuntime } from "./runtime/runtime.ts";
+import { Sessions } from "./runtime/sessions.ts";
 import type { Batch } from "./vet.ts";
 
 export { type Evaluator, openEvaluator } from "./evaluator.ts";
 export type { Batch };
 
-export interface TrainerOptions extends OptimizerOptions {
+export interface TrainerOptions extends OptimizerOptions, Placement {
   /**
    * Whether other fits will have another `lr`, `momentum` or `weightDecay`. These are then inputs of
    * the graph, as all other numbers always are. If not, a matrix product applies them at no cost.
@@ -38,11 +38,6 @@ export interface TrainerOptions extends OptimizerOptions {
   loss?: LossFunction;
   /** The layers whose input is the `features` of a loss. By default, the last. */
   head?: string;
-  runtime?: RuntimeChoice;
-  /** With the runtime `auto`, steps run on this device if it is hardware and the graph allows. */
-  gpu?: GPUDevice | null;
-  /** For tests: uses `gpu` even if it is a software adapter, which is slower than no adapter. */
-  softwareGpu?: boolean;
   /** Told once for each session if steps run anywhere but on the native runtime, or why not. */
   log: Log;
 }
@@ -76,49 +71,6 @@ export interface Gradient {
   gradient: Weights;
   /** The loss on the batch. */
   loss: number;
-}
-
-async function openFitter(
-  program: Program,
-  { network, engine }: Unpacked<Fitter>,
-  form: StepForm,
-  inputs: FitInputs,
-  options: TrainerOptions,
-  currentLog: () => Log,
-): Promise<Fitter> {
-  const { gpu, softwareGpu, log, runtime: choice = "auto" } = options;
-  const { fallback } = engine.runtime;
-  if (fallback) log.warn(`${fallback}. Training on Wasm, which is slower.`);
-  const steps = buildSteps(network, program, form);
-  const openOnProcessor = (): Promise<Session> => openSession(engine, steps.graph);
-  const cpu = new Fitter(program, network, steps, await openOnProcessor());
-  if (!gpu) return cpu;
-  if (choice !== "auto") {
-    log.warn(`Training on the processor: the runtime is ${choice}, and only auto uses a GPU.`);
-    return cpu;
-  }
-  if (gpu.adapterInfo.isFallbackAdapter && !softwareGpu) {
-    log.warn("Training on the processor: the WebGPU adapter is a software one.");
-    return cpu;
-  }
-  const reason = (error: unknown): string => messageOf(error).replace(/\.$/, "");
-  try {
-    const { onWebGpu }: typeof import("./runtime/webgpu.ts") = await import(
-      import.meta.resolve("./runtime/webgpu.ts")
-    );
-    const fitter = await onWebGpu(cpu, inputs, engine.opsets, gpu, (error) => {
-      currentLog().warn(
-        `Training continues on the processor: a step failed on WebGPU: ${reason(error)}.`,
-      );
-      return openOnProcessor();
-    });
-    log.info(`Training on WebGPU: ${gpu.adapterInfo.description}.`);
-    await cpu.session.close();
-    return fitter;
-  } catch (error) {
-    log.warn(`Training on the processor, not on WebGPU: ${reason(error)}.`);
-    return cpu;
-  }
 }
 
 /** The factors as the graph takes them, and the values of those that are its inputs. */
@@ -162,7 +114,7 @@ function objectiveOf(
 interface SharedSessions {
   key: string;
   gpu: GPUDevice | null;
-  sessions: Sessions<Fitter>;
+  sessions: Sessions<FitterChoice>;
   /** The log of the client that used them last. */
   log: Log;
 }
@@ -179,10 +131,11 @@ export async function openTrainer(program: Program, options: TrainerOptions): Pr
 
   /** Without `stepping`, gives gradients in place of weights. */
   function run(stepping: boolean, weights: Weights, batches: Iterable<Batch>, extras: FitExtras) {
-    const entry = find() ?? { key, gpu, sessions: new Sessions<Fitter>(program, runtime), log };
+    const entry = find() ??
+      { key, gpu, sessions: new Sessions<FitterChoice>(program, runtime), log };
     entry.log = log;
     shared.add(entry);
-    return entry.sessions.use(batches, async (unpacked, all) => {
+    return entry.sessions.use(batches, async (unpacked, first, rest) => {
       const { network } = unpacked;
       const { factors, feeds } = stepping ? splitFactors(options) : { factors: {}, feeds: {} };
       const optimizer = stepping ? options.optimizer : undefined;
@@ -190,14 +143,14 @@ export async function openTrainer(program: Program, options: TrainerOptions): Pr
       const objective = objectiveOf(program, network, options);
       const { random, anchor = weights, correction = {}, copy = cloneTensor } = extras;
       const { lr } = options;
-      const inputs = { weights, anchor, correction, lr, random, feeds };
+      const inputs = { weights, anchor, correction, lr, random, feeds, copy };
       Object.assign(feeds, objective?.feeds);
       const form = { optimizer, factors, only, objective };
       const fitter = await unpacked.session(
         JSON.stringify([optimizer, factors, only, objective?.key]),
-        () => openFitter(program, unpacked, form, inputs, options, () => entry.log),
+        () => FitterChoice.open(program, unpacked, form, options, () => entry.log),
       );
-      const result = await fitter.fit(inputs, all);
+      const result = await fitter.fit(inputs, first, rest);
       const names = network.graph.inputs.slice(1).map(({ name }) => name);
       const entries = stepping
         ? names.map((name) => [name, result.weights[name] ?? copy(weights[name])])

@@ -47,36 +47,45 @@ export function vetWeights(
   );
 }
 
-export function vetBatch(
-  { name, loss, ignores }: Program,
-  network: Network,
-  { x, y }: Batch,
-): void {
-  const [{ dtype, shape = [] }] = network.graph.inputs;
-  if (x.dtype !== dtype || !fits(x.shape, shape)) {
-    throw new RunError(
-      `${name} takes ${dtype} ${formatShape(shape)}, but a batch is ` +
-        `${x.dtype} ${formatShape(x.shape)}.`,
-    );
+/** Checks batches against a model. */
+export class BatchCheck {
+  readonly #input: ValueInfo;
+  readonly #output: number[];
+  /** The shape of a sample's labels. */
+  readonly #positions: number[];
+
+  constructor(private readonly program: Program, network: Network) {
+    this.#input = network.graph.inputs[0];
+    this.#output = outputShapeOf(network);
+    this.#positions = takesClasses(program.loss) ? this.#output.slice(0, -1) : this.#output;
   }
-  const output = outputShapeOf(network);
-  const [type, positions] = takesClasses(loss)
-    ? ["int32", output.slice(0, -1)]
-    : ["float32", output];
-  const wanted = [x.shape[0], ...positions];
-  if (y.dtype !== type || y.shape[0] !== x.shape[0] || y.data.length !== elementCount(wanted)) {
-    throw new RunError(
-      `${name} gives ${formatShape([x.shape[0], ...output])}, so ${loss} needs labels of ` +
-        `${type} ${formatShape(wanted)}, but a batch has ${y.dtype} ${formatShape(y.shape)}.`,
-    );
-  }
-  if (!(y.data instanceof Int32Array)) return;
-  const classes = output.at(-1)!;
-  const stray = y.data.find((label) =>
-    label >= classes || (label < 0 && !(ignores && label === IGNORED_LABEL))
-  );
-  if (stray !== undefined) {
-    throw new RunError(`${name} has the classes 0 to ${classes - 1}, but a label is ${stray}.`);
+
+  vet({ x, y }: Batch): void {
+    const { name, loss, ignores } = this.program;
+    const { dtype, shape = [] } = this.#input;
+    if (x.dtype !== dtype || !fits(x.shape, shape)) {
+      throw new RunError(
+        `${name} takes ${dtype} ${formatShape(shape)}, but a batch is ` +
+          `${x.dtype} ${formatShape(x.shape)}.`,
+      );
+    }
+    const size = x.shape[0];
+    const type = takesClasses(loss) ? "int32" : "float32";
+    const count = size * elementCount(this.#positions);
+    if (y.dtype !== type || y.shape[0] !== size || y.data.length !== count) {
+      throw new RunError(
+        `${name} gives ${formatShape([size, ...this.#output])}, so ${loss} needs labels of ` +
+          `${type} ${formatShape([size, ...this.#positions])}, but a batch has ` +
+          `${y.dtype} ${formatShape(y.shape)}.`,
+      );
+    }
+    if (!(y.data instanceof Int32Array)) return;
+    const classes = this.#output.at(-1)!;
+    for (let i = 0; i < count; i++) {
+      const label = y.data[i];
+      if (label >= 0 ? label < classes : ignores && label === IGNORED_LABEL) continue;
+      throw new RunError(`${name} has the classes 0 to ${classes - 1}, but a label is ${label}.`);
+    }
   }
 }
 

@@ -6,9 +6,8 @@ import { parseSafetensors } from "../../lib/formats/tensors/safetensors.ts";
 import { loadModel } from "../../lib/training/import/model.ts";
 import { headOf, layersOf } from "../../lib/training/layers.ts";
 import { LocalTrainer } from "../../lib/training/local_trainer.ts";
-import { loadRuntime } from "../../lib/training/runtime/runtime.ts";
 import { ROOT } from "../support/covey.ts";
-import { assertClose, floats, node, recordingLog, writeModel } from "./support.ts";
+import { assertClose, countSessions, floats, node, recordingLog, writeModel } from "./support.ts";
 
 const FOLDER = join(ROOT, "tests/fixtures/local_training");
 const STORED = parseSafetensors(Deno.readFileSync(join(FOLDER, "expected.safetensors")), "");
@@ -49,27 +48,6 @@ async function withTrainer(work, { model = net, data = { x, y }, defaults, ...se
 function assertWeightsClose(actual, expected, what) {
   assert.deepEqual(Object.keys(actual).sort(), Object.keys(expected).sort(), what);
   for (const name in expected) assertClose(actual[name], expected[name], `${what} ${name}`);
-}
-
-async function countSessions(work) {
-  const { InferenceSession } = (await loadRuntime()).ort;
-  const [create, release] = [InferenceSession.create, InferenceSession.prototype.release];
-  const count = { created: 0, open: 0, mostOpen: 0 };
-  InferenceSession.create = (...args) => {
-    count.created++;
-    count.mostOpen = Math.max(count.mostOpen, ++count.open);
-    return create(...args);
-  };
-  InferenceSession.prototype.release = function () {
-    count.open--;
-    return release.call(this);
-  };
-  try {
-    await work();
-    return count;
-  } finally {
-    [InferenceSession.create, InferenceSession.prototype.release] = [create, release];
-  }
 }
 
 function ownLoss(t) {

@@ -5,6 +5,7 @@ import { createRandom, shuffle } from "../../lib/core/random.ts";
 import { elementCount } from "../../lib/core/tensor.ts";
 import { encodeOnnx } from "../../lib/formats/onnx/write.ts";
 import { parseSafetensors } from "../../lib/formats/tensors/safetensors.ts";
+import { FitterChoice } from "../../lib/training/fitter_choice.ts";
 import { openEvaluator, openTrainer } from "../../lib/training/trainer.ts";
 import { ROOT, scratch } from "../support/covey.ts";
 
@@ -118,5 +119,26 @@ export async function evaluateOnce(model, weights, batches, options) {
     return await evaluator.evaluate(weights, batches);
   } finally {
     await evaluator.close();
+  }
+}
+
+/** Counts the training sessions that open and close during `work`, which sees the count too. */
+export async function countSessions(work) {
+  const [{ open }, { close }] = [FitterChoice, FitterChoice.prototype];
+  const count = { created: 0, open: 0, mostOpen: 0 };
+  FitterChoice.open = (...args) => {
+    count.created++;
+    count.mostOpen = Math.max(count.mostOpen, ++count.open);
+    return open(...args);
+  };
+  FitterChoice.prototype.close = function () {
+    count.open--;
+    return close.call(this);
+  };
+  try {
+    await work(count);
+    return count;
+  } finally {
+    [FitterChoice.open, FitterChoice.prototype.close] = [open, close];
   }
 }

@@ -4,10 +4,10 @@ import { RunError } from "../../lib/core/errors.ts";
 import { createRandom } from "../../lib/core/random.ts";
 import { cloneWeights, mapWeights, tensor } from "../../lib/core/tensor.ts";
 import { loadModel } from "../../lib/training/import/model.ts";
-import { loadRuntime } from "../../lib/training/runtime/runtime.ts";
 import { openTrainer } from "../../lib/training/trainer.ts";
 import {
   assertClose,
+  countSessions,
   evaluateOnce,
   fitOnce,
   FIXTURE_SGD,
@@ -92,26 +92,16 @@ Deno.test("trainers share one session, take turns on it, and close it", async ()
   const alone = [];
   for (const batch of batches) alone.push(await fitOnce(model, [batch, batches[0]], FIXTURE_SGD));
 
-  const { InferenceSession } = (await loadRuntime()).ort;
-  const [create, release] = [InferenceSession.create, InferenceSession.prototype.release];
-  const count = { created: 0, released: 0 };
-  InferenceSession.create = (...args) => (count.created++, create(...args));
-  InferenceSession.prototype.release = function () {
-    count.released++;
-    return release.call(this);
-  };
-  try {
+  const total = await countSessions(async (count) => {
     const trainers = await Promise.all(
       batches.map(() => open({ program: structuredClone(model.program) })),
     );
     const fits = trainers.map((it, i) => it.fit(model.weights, [batches[i], batches[0]], extras()));
     assert.deepEqual(await Promise.all(fits), alone);
-    assert.deepEqual(count, { created: 1, released: 0 });
+    assert.deepEqual(count, { created: 1, open: 1, mostOpen: 1 });
     for (const trainer of trainers) await trainer.close();
-    assert.deepEqual(count, { created: 1, released: 1 });
-  } finally {
-    [InferenceSession.create, InferenceSession.prototype.release] = [create, release];
-  }
+  });
+  assert.deepEqual(total, { created: 1, open: 0, mostOpen: 1 });
 });
 
 Deno.test("with no samples a fit takes no step, and there is nothing to evaluate", async () => {

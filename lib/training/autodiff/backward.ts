@@ -39,6 +39,7 @@ export function differentiate(
   shapes: Shapes,
   weights: string[],
   seed: string,
+  rules = RULES,
 ): Map<string, string> {
   checkRules(g.base, weights);
   const gradients = new Map([[g.base.outputs[0].name, seed]]);
@@ -48,7 +49,7 @@ export function differentiate(
       site.refuse("for its further outputs");
     }
     const operands = operandsOf(node);
-    RULES.get(node.op)!(site).forEach((gradient, slot) => {
+    rules.get(node.op)!(site).forEach((gradient, slot) => {
       const input = node.inputs[slot];
       if (!gradient || !operands.includes(input)) return;
       // A value that is used more than once, such as a shared weight, gets the sum.

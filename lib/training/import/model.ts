@@ -20,7 +20,7 @@ import { type Network, outputShapeOf } from "../network.ts";
 import type { Program } from "../program.ts";
 import { loadRuntime, Refusal, type RuntimeChoice } from "../runtime/runtime.ts";
 import { isFixed, type Shape } from "../shapes.ts";
-import { buildSteps } from "../step.ts";
+import { buildStep } from "../step.ts";
 import { vetWeights } from "../vet.ts";
 import { type Checkpoint, CheckpointError, fitCheckpoint } from "./checkpoint.ts";
 import { compare, type Reference } from "./compare.ts";
@@ -197,7 +197,7 @@ function vetTraining(network: Network, loss: Loss, statistics: string[]): void {
         "class. Export a model with two or more outputs, or use the loss mse or bce",
     );
   }
-  buildSteps(network, { loss, statistics });
+  buildStep(network, { loss, statistics });
 }
 
 async function digest(bytes: Uint8Array<ArrayBuffer>): Promise<string> {

@@ -105,7 +105,9 @@ export async function loadRuntime(choice: RuntimeChoice = "auto"): Promise<Runti
 
 function toOrt(ort: Ort, { dtype, shape, data }: Tensor): OrtTensor {
   // The order of a vectorised sum follows its input's address, so all inputs get one alignment.
-  const aligned = data.byteOffset % 16 === 0 ? data : data.slice();
+  // The native binding also refuses shared memory.
+  const usable = data.byteOffset % 16 === 0 && data.buffer instanceof ArrayBuffer;
+  const aligned = usable ? data : data.slice();
   return new ort.Tensor(dtype, aligned as OrtTensor["data"], shape);
 }
 

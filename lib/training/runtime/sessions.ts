@@ -1,7 +1,7 @@
 import type { Network } from "../network.ts";
 import { type Program, unpack } from "../program.ts";
 import { type Batch, failure } from "../vet.ts";
-import type { Engine, Runtime, Session } from "./runtime.ts";
+import type { Engine, Runtime } from "./runtime.ts";
 
 /** Each holds memory for a step's values. Beyond this, the one that was used longest ago closes. */
 const MOST_SESSIONS = 8;
@@ -15,6 +15,10 @@ function inTurn<R>(work: () => Promise<R>): Promise<R> {
   return result;
 }
 
+export function* allOf(first: Batch, rest: Iterator<Batch>): Generator<Batch> {
+  for (let batch: Batch | undefined = first; batch; batch = rest.next().value) yield batch;
+}
+
 /** A program as it runs on samples of one shape. */
 export interface Unpacked<T> {
   network: Network;
@@ -24,7 +28,7 @@ export interface Unpacked<T> {
 }
 
 /** Holds sessions for a program. None opens before a batch has given the samples' shape. */
-export class Sessions<T extends { session: Session }> {
+export class Sessions<T extends { close(): Promise<void> }> {
   #unpacked?: { shape: string; network: Network; engine: Engine };
   /** In the order of their last use. */
   readonly #held = new Map<string, T>();
@@ -32,7 +36,7 @@ export class Sessions<T extends { session: Session }> {
   constructor(readonly program: Program, readonly runtime: Runtime) {}
 
   async #keepAtMost(count: number): Promise<void> {
-    for (const [key, { session }] of this.#held) {
+    for (const [key, session] of this.#held) {
       if (this.#held.size <= count) return;
       this.#held.delete(key);
       await session.close();
@@ -50,7 +54,7 @@ export class Sessions<T extends { session: Session }> {
   /** Calls `work` with the batches that hold samples. If there are none, gives `undefined`. */
   use<R>(
     batches: Iterable<Batch>,
-    work: (unpacked: Unpacked<T>, batches: Iterable<Batch>) => Promise<R>,
+    work: (unpacked: Unpacked<T>, first: Batch, rest: Iterator<Batch>) => Promise<R>,
   ): Promise<R | undefined> {
     return inTurn(async () => {
       const rest = Iterator.from(batches).filter(({ x }) => x.shape[0] !== 0);
@@ -63,8 +67,7 @@ export class Sessions<T extends { session: Session }> {
           await this.#keepAtMost(0);
           this.#unpacked = { shape, ...await unpack(this.program, this.runtime, sampleShape) };
         }
-        const all = [[first], rest].values().flatMap((part) => part);
-        return await work({ ...this.#unpacked, session: this.#session }, all);
+        return await work({ ...this.#unpacked, session: this.#session }, first, rest);
       } catch (error) {
         throw failure(this.program, error);
       }

@@ -1,13 +1,14 @@
 /** Training steps on the WebGPU provider. */
 import { createRandom } from "../../core/random.ts";
 import { mapWeights, numbersOf, type Weights, zeros } from "../../core/tensor.ts";
-import { type FitInputs, Fitter } from "./fitter.ts";
+import type { FitInputs } from "../fitter.ts";
 import { callProvider, guarded, withFallback } from "./gpu_session.ts";
-import { graphOf, range } from "../graph.ts";
+import { range } from "../graph.ts";
 import { samples } from "../import/probe.ts";
 import { takesClasses } from "../loss.ts";
 import { type Network, outputShapeOf } from "../network.ts";
 import { type Engine, loadWeb, openSession, type Session } from "./runtime.ts";
+import { repeatedStep, SessionFitter } from "./session_fitter.ts";
 
 /** The same in every worker and round, so that all come to the same choice. */
 function madeUpWeights({ graph, shapes }: Network, statistics: string[]): Weights {
@@ -23,7 +24,11 @@ function madeUpWeights({ graph, shapes }: Network, statistics: string[]): Weight
 }
 
 /** The weights after one step on made-up samples. */
-async function trialStep(fitter: Fitter, inputs: FitInputs, weights: Weights): Promise<Weights> {
+async function trialStep(
+  fitter: SessionFitter,
+  inputs: FitInputs,
+  weights: Weights,
+): Promise<Weights> {
   const { network, program: { loss } } = fitter;
   const sampleShape = network.shapes.get(network.graph.inputs[0].name)![0].slice(1);
   const output = [3, ...outputShapeOf(network)];
@@ -33,7 +38,7 @@ async function trialStep(fitter: Fitter, inputs: FitInputs, weights: Weights): P
   };
   const correction = mapWeights(weights, ({ shape }) => zeros("float32", shape));
   const madeUp = { ...inputs, weights, anchor: weights, correction, random: createRandom(0) };
-  return (await fitter.fit(madeUp, [batch])).weights;
+  return (await fitter.fit(madeUp, batch, [].values())).weights;
 }
 
 function distance(a: Weights, b: Weights): number {
@@ -50,14 +55,14 @@ function distance(a: Weights, b: Weights): number {
  * later step fails there, it and all after it run in the session that `replace` opens.
  */
 export async function onWebGpu(
-  cpu: Fitter,
+  cpu: SessionFitter,
   inputs: FitInputs,
   opsets: Engine["opsets"],
   device: GPUDevice,
   replace: (error: unknown) => Promise<Session>,
-): Promise<Fitter> {
-  const { program, network, steps } = cpu;
-  const { nodes } = graphOf(steps.graph.nodes[0].attributes.body)!;
+): Promise<SessionFitter> {
+  const { program, network, step } = cpu;
+  const { nodes } = step.graph;
   if (nodes.some(({ op, outputs }) => op === "MaxPool" && outputs.length > 1)) {
     throw new Error("the gradient of a large MaxPool needs its indices, which the provider lacks");
   }
@@ -66,10 +71,10 @@ export async function onWebGpu(
   const provider = { name: "webgpu", device, forceCpuNodeNames };
   const engine = { runtime: await loadWeb("webgpu"), opsets };
   const open = (): Promise<Session> =>
-    openSession(engine, steps.graph, { executionProviders: [provider] });
+    openSession(engine, repeatedStep(step, network), { executionProviders: [provider] });
   const session = guarded(device, await callProvider(device, open));
   try {
-    const gpu = new Fitter(program, network, steps, session);
+    const gpu = new SessionFitter(program, network, step, session);
     const start = madeUpWeights(network, program.statistics);
     const [expected, actual] = [
       await trialStep(cpu, inputs, start),
@@ -80,7 +85,7 @@ export async function onWebGpu(
     const change = Math.min(distance(expected, start), distance(expected, none));
     // Adam scales rounding errors in gradients that are 0 up to whole steps, hence the margin.
     if (distance(actual, expected) <= 0.05 * change) {
-      return new Fitter(program, network, steps, withFallback(session, replace));
+      return new SessionFitter(program, network, step, withFallback(session, replace));
     }
     throw new Error("a trial step on the device gave other weights than on the processor");
   } catch (error) {

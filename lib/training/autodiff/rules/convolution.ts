@@ -32,7 +32,7 @@ function attributesOf({ int }: Site, window: Window): Record<string, Attribute> 
   return { group: int("group", 1), strides, dilations, pads: padsOf(window) };
 }
 
-function biasGradient({ g, y, dy, rank }: Site): string {
+export function biasGradient({ g, y, dy, rank }: Site): string {
   return g.reduce("ReduceSum", dy, [0, ...range(2, rank(y))], false);
 }
 

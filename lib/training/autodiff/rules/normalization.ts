@@ -42,9 +42,26 @@ function perChannel(
   };
 }
 
+/**
+ * In training, the mean and variance that the node is given are those of the batch. The two means
+ * that dx needs are the gradients of the scale and the bias, divided by the count.
+ */
+const BatchNormalization: Rule = (site) => {
+  const { g, inputs: [x, scale, , ...given], dy, reshapeLike } = site;
+  const column = (value: string) => g.reshape(value, [-1, 1]);
+  const [flat, flatDy] = [x, dy].map((value) => g.reshape(value, [0, 0, -1]));
+  const [z, inverse] = standardize(site, g.sub(flat, column(given[0])), column(given[1]));
+  const sums = [g.mul(flatDy, z), flatDy].map((terms) =>
+    g.reduce("ReduceSum", terms, [0, 2], false)
+  );
+  const count = g.float(g.div(g.op("Size", [x]), g.op("Size", [scale])));
+  const [along, level] = sums.map((sum) => column(g.div(sum, count)));
+  const dx = g.mul(g.sub(g.sub(flatDy, level), g.mul(z, along)), g.mul(column(scale), inverse));
+  return [reshapeLike(dx, x), ...sums];
+};
+
 export const NORMALIZATION: Rules = {
-  // In training, the mean and variance that the node is given are those of the batch.
-  BatchNormalization: perChannel((site, x, dz) => normalize(site, x, dz, [0, 2])),
+  BatchNormalization,
   InstanceNormalization: perChannel((site, x, dz) => normalize(site, x, dz, [2])),
   GroupNormalization: perChannel((site, x, dz) => {
     const { g, int, lengths } = site;

@@ -2,7 +2,7 @@
  * Recurrent layers, by backpropagation through time.
  *
  * The forward pass leaves the hidden state of every step, so all gates are computed again with two
- * large matrix products. Only what one step hands to the next is left to a `Scan`.
+ * large matrix products, unless the node has kept them as further outputs. Only what one step hands to the next is left to a `Scan`.
  */
 import { tensor } from "../../../core/tensor.ts";
 import type { ValueInfo } from "../../../formats/onnx/model.ts";
@@ -238,13 +238,14 @@ function recurrent(
       const filled = mask ? g.add(steps, g.mul(g.sub(1, mask), first[0])) : steps;
       const previous = delay(filled, first[0]);
       const functions = activationsOf(site, activations, index);
+      const [keptInput, keptState] = node.outputs.slice(3).map((kept) => own(kept, 1));
       const found = cell({
         g,
         hidden,
         recurrence,
         bias,
-        fromInput: linear(g, x, weight, inputBias),
-        fromState: linear(g, previous, recurrence, bias),
+        fromInput: keptInput ?? linear(g, x, weight, inputBias),
+        fromState: keptState ?? linear(g, previous, recurrence, bias),
         previous,
         first,
         lastGradients: statesIn(gradients.slice(1)),

@@ -1,0 +1,54 @@
+/** Pages of machine code, on Linux. A page is never writable and executable at the same time. */
+
+const PAGE_BYTES = 4096;
+const [READ_WRITE, READ_EXECUTE, PRIVATE_ANONYMOUS] = [3, 5, 0x22];
+const FAILED = 2n ** 64n - 1n;
+
+const SYMBOLS = {
+  mmap: { parameters: ["pointer", "usize", "i32", "i32", "i32", "isize"], result: "pointer" },
+  mprotect: { parameters: ["pointer", "usize", "i32"], result: "i32" },
+  munmap: { parameters: ["pointer", "usize"], result: "i32" },
+} as const;
+
+/** The C library is open only for a moment, so that a user's test sees no leaked resource. */
+function withLibc<T>(use: (libc: Deno.DynamicLibrary<typeof SYMBOLS>["symbols"]) => T): T {
+  const library = Deno.dlopen("libc.so.6", SYMBOLS);
+  try {
+    return use(library.symbols);
+  } finally {
+    library.close();
+  }
+}
+
+export class ExecutableMemory {
+  readonly #pages = new Map<string, Deno.PointerObject>();
+
+  /** The address of the code with this key, which `write` gives when it is first asked for. */
+  addressOf(key: string, write: () => number[]): bigint {
+    if (!this.#pages.has(key)) {
+      withLibc(({ mmap, mprotect }) => {
+        const page = mmap(null, BigInt(PAGE_BYTES), READ_WRITE, PRIVATE_ANONYMOUS, -1, 0n);
+        if (!page || Deno.UnsafePointer.value(page) === FAILED) throw new Error("mmap failed");
+        new Uint8Array(Deno.UnsafePointerView.getArrayBuffer(page, PAGE_BYTES)).set(write());
+        if (mprotect(page, BigInt(PAGE_BYTES), READ_EXECUTE) !== 0) {
+          throw new Error("the system forbids executable memory");
+        }
+        this.#pages.set(key, page);
+      });
+    }
+    return Deno.UnsafePointer.value(this.#pages.get(key)!);
+  }
+
+  /** The code at an address, as a function of a buffer and a number. */
+  asFunction(address: bigint): (buffer: ArrayBufferLike, value: number) => void {
+    const definition = { parameters: ["buffer", "usize"], result: "void" } as const;
+    const pointer = Deno.UnsafePointer.create<typeof definition>(address)!;
+    const native = new Deno.UnsafeFnPointer(pointer, definition);
+    return (buffer, value) => native.call(buffer as ArrayBuffer, BigInt(value));
+  }
+
+  close(): void {
+    withLibc(({ munmap }) => this.#pages.forEach((page) => munmap(page, BigInt(PAGE_BYTES))));
+    this.#pages.clear();
+  }
+}

@@ -1,0 +1,83 @@
+/** Chooses the order of a loop's axes and the kernel that runs it. */
+import { range } from "../../graph.ts";
+import { isView, largestOf, mapViews } from "../formula.ts";
+import type { Loop } from "../instructions.ts";
+import { joinAxes, orderOf, sameLayout, slice, type View } from "../view.ts";
+import type { Call, Linker } from "./linker.ts";
+import { type Access, loopKernel, loopTable, transposeKernel } from "./loop_kernels.ts";
+import { keyOf } from "./vector_formula.ts";
+
+function tableOf(linker: Linker, views: View[]): number {
+  const operands = views.map((view): [number, number[]] => [linker.addressOf(view), view.strides]);
+  return linker.table(() => loopTable(views[0].shape, operands));
+}
+
+function plainLoop(linker: Linker, { target, formula, combine }: Loop): Call {
+  const operands = [target];
+  const numbered = mapViews(formula, (view) => {
+    const known = operands.findIndex((it, i) =>
+      i > 0 && it.block === view.block && sameLayout(it, view)
+    );
+    return { operand: known < 0 ? operands.push(view) - 1 : known };
+  });
+  const joined = joinAxes(operands, orderOf(largestOf(operands)!));
+  const views = joined.map((view) =>
+    view.shape.length > 0 ? view : { ...view, shape: [1], strides: [1] }
+  );
+  const accesses = views.map(({ strides }): Access =>
+    strides.at(-1) === 1 ? "contiguous" : strides.at(-1) === 0 ? "repeated" : "strided"
+  );
+  const rank = views[0].shape.length;
+  const key = `${rank} ${accesses} ${combine} ${keyOf(numbered)}`;
+  const run = linker.kernel(key, () => loopKernel({ rank, accesses, formula: numbered, combine }));
+  return { run, address: tableOf(linker, views) };
+}
+
+/** Blocks of 4 × 4 go in strips of this many elements, so that each fills a line of the cache. */
+const STRIP = 16;
+
+/** Copies `source`, which is contiguous along the axis `read`, into a target that is along `write`. */
+function transposition(linker: Linker, views: View[], read: number, write: number): Call[] {
+  const { shape } = views[0];
+  const part = (from: View[], axis: number, start: number, end: number) =>
+    from.map((view) => slice(view, axis, start, end - start));
+  const plain = ([target, formula]: View[]): Call[] =>
+    target.shape.includes(0) ? [] : [plainLoop(linker, { kind: "loop", target, formula })];
+  const others = range(0, shape.length).filter((axis) => axis !== read && axis !== write);
+  const inStrips = (from: View[], strip: number): Call[] => {
+    if (from[0].shape[write] === 0) return [];
+    const blocked = from.map(({ shape, strides, ...view }, i) => ({
+      ...view,
+      shape: [...others.map((k) => shape[k]), shape[write] / strip, shape[read] / 4, strip / 4, 1],
+      strides: [
+        ...others.map((axis) => strides[axis]),
+        ...[strip * strides[write], 4 * strides[read], 4 * strides[write]],
+        strides[i === 0 ? read : write],
+      ],
+    }));
+    const rank = blocked[0].shape.length;
+    const run = linker.kernel(`transpose ${rank}`, () => transposeKernel(rank));
+    return [{ run, address: tableOf(linker, blocked) }];
+  };
+  const upTo = (axis: number, multiple: number) => shape[axis] - shape[axis] % multiple;
+  const even = part(views, read, 0, upTo(read, 4));
+  return [
+    ...inStrips(part(even, write, 0, upTo(write, STRIP)), STRIP),
+    ...inStrips(part(even, write, upTo(write, STRIP), upTo(write, 4)), 4),
+    ...plain(part(even, write, upTo(write, 4), shape[write])),
+    ...plain(part(views, read, upTo(read, 4), shape[read])),
+  ];
+}
+
+export function linkLoop(linker: Linker, loop: Loop): Call[] {
+  const { target, formula, combine } = loop;
+  if (isView(formula) && !combine) {
+    const views = joinAxes([target, formula], orderOf(target));
+    const [write, read] = views.map(({ strides }) => strides.indexOf(1));
+    const [{ shape }] = views;
+    if (read !== write && shape[read] >= 4 && shape[write] >= 4) {
+      return transposition(linker, views, read, write);
+    }
+  }
+  return [plainLoop(linker, loop)];
+}

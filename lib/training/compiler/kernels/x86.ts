@@ -1,0 +1,116 @@
+/** Encodes the few x86-64 instructions that a tile of a product needs. Operands are target first. */
+
+export const [RAX, RCX, RDX, RBX, RBP, RSI, RDI] = [0, 1, 2, 3, 5, 6, 7];
+
+/** The address `base + index + offset`. */
+export interface Address {
+  base: number;
+  index?: number;
+  offset?: number;
+}
+
+/** A register's number, or a place in memory. */
+type Operand = number | Address;
+
+const bit = (value: number, index: number): number => value >> index & 1;
+const int32 = (value: number): number[] => [...new Uint8Array(Int32Array.of(value).buffer)];
+
+/** The ModRM byte, and for an address also the SIB byte and the offset. */
+function operands(register: number, other: Operand): number[] {
+  if (typeof other === "number") return [0xc0 | (register & 7) << 3 | other & 7];
+  const { base, index = 4, offset = 0 } = other;
+  return [0x84 | (register & 7) << 3, (index & 7) << 3 | base & 7, ...int32(offset)];
+}
+
+/** The bits R, X and B, which extend the numbers of the registers. */
+function extensions(register: number, other: Operand): number {
+  const [x, b] = typeof other === "number"
+    ? [bit(other, 4), bit(other, 3)]
+    : [bit(other.index ?? 0, 3), bit(other.base, 3)];
+  return bit(register, 3) << 2 | x << 1 | b;
+}
+
+function scalar(opcode: number, wide = true) {
+  return (register: number, other: Operand): number[] => [
+    0x40 | Number(wide) << 3 | extensions(register, other),
+    opcode,
+    ...operands(register, other),
+  ];
+}
+
+/** Instructions on the general registers. */
+export const gp = {
+  /** Loads 32 bits without a sign. */
+  load32: scalar(0x8b, false),
+  /** Loads 32 bits with a sign. */
+  loadSigned: scalar(0x63),
+  add: scalar(0x03),
+  compare: scalar(0x3b),
+  addNumber: (register: number, value: number) => [...scalar(0x81)(0, register), ...int32(value)],
+  push: (register: number) => [0x40 | bit(register, 3), 0x50 | register & 7],
+  pop: (register: number) => [0x40 | bit(register, 3), 0x58 | register & 7],
+  /** Jumps to the address that is stored at `place`. */
+  jumpThrough: (place: Address) => scalar(0xff, false)(4, place),
+  /** Runs `body` again for as long as it ends with a comparison whose first operand is lower. */
+  repeatWhileBelow: (body: number[]) => [...body, 0x0f, 0x82, ...int32(-body.length - 6)],
+  /** Clears the upper halves of the vectors, as callers expect, and returns. */
+  finish: [0xc5, 0xf8, 0x77, 0xc3],
+};
+
+/** An opcode, with its table (1 for 0F, 2 for 0F38) and whether it has the prefix 66. */
+type Opcode = [table: number, prefixed: boolean, opcode: number];
+
+export const VECTOR = {
+  load: [1, false, 0x10],
+  store: [1, false, 0x11],
+  broadcast: [2, true, 0x18],
+  xor: [1, true, 0xef],
+  mul: [1, false, 0x59],
+  /** target += a · b */
+  mulAdd: [2, true, 0xb8],
+  /** AVX2's loads and stores under a mask, which is their middle operand. */
+  maskedLoad: [2, true, 0x2c],
+  maskedStore: [2, true, 0x2e],
+} satisfies Record<string, Opcode>;
+
+/** An AVX2 instruction on eight elements. `middle` is 0 if the instruction has no such operand. */
+export function avx2(
+  [table, prefixed, opcode]: Opcode,
+  register: number,
+  middle: number,
+  other: Operand,
+  wide = true,
+): number[] {
+  return [
+    0xc4,
+    (~extensions(register, other) & 7) << 5 | table,
+    (~middle & 15) << 3 | Number(wide) << 2 | Number(prefixed),
+    opcode,
+    ...operands(register, other),
+  ];
+}
+
+/** Loads the mask of AVX-512's masked instructions, from 16 bits. */
+export function loadMask(place: Address): number[] {
+  return avx2([1, false, 0x90], 1, 0, place, false);
+}
+
+/** An AVX-512 instruction on 8 or 16 elements. Under the mask, a load gives 0 for the others. */
+export function avx512(
+  [table, prefixed, opcode]: Opcode,
+  register: number,
+  middle: number,
+  other: Operand,
+  lanes: number,
+  masked = false,
+): number[] {
+  const zeroes = masked && opcode !== VECTOR.store[2];
+  return [
+    0x62,
+    (~extensions(register, other) & 7) << 5 | (bit(register, 4) ^ 1) << 4 | table,
+    (~middle & 15) << 3 | 4 | Number(prefixed),
+    Number(zeroes) << 7 | lanes / 8 << 5 | (bit(middle, 4) ^ 1) << 3 | Number(masked),
+    opcode,
+    ...operands(register, other),
+  ];
+}

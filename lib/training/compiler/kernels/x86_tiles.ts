@@ -1,0 +1,162 @@
+/**
+ * Tiles of a product as x86-64 machine code, whose vectors are two or four times as wide as Wasm's.
+ * No library offers a product that reads through lists of offsets, so Covey writes these few loops.
+ *
+ * One call runs a whole list of tiles. Each entry of the list starts with the address of its code,
+ * which ends by jumping to that of the next. The last entry's code returns to the caller.
+ */
+import { range } from "../../graph.ts";
+import { ExecutableMemory } from "./executable_memory.ts";
+import { formKey, TILE_WORDS, type TileForm, type TileRunner } from "./link_product.ts";
+import { type Address, avx2, avx512, gp, loadMask, VECTOR } from "./x86.ts";
+import { RAX, RBP, RBX, RCX, RDI, RDX, RSI } from "./x86.ts";
+
+export type InstructionSet = "avx2" | "avx512";
+
+/** The two arguments: the start of the Wasm memory, and the address of the present entry. */
+const [MEMORY, ENTRY] = [RDI, RSI];
+const [LEFT_OFFSET, RIGHT_OFFSET, TERM, TERMS_END, TARGET, RIGHT, ROW] = [
+  RAX,
+  RBX,
+  RCX,
+  RDX,
+  RBP,
+  14,
+  15,
+];
+/** The start of each row in the left operand. */
+const LEFTS = range(8, 14);
+/** The registers that a function must leave as it found them. */
+const SAVED = [RBX, RBP, 12, 13, 14, 15];
+
+const ENTRY_WORDS = 2 + TILE_WORDS.length;
+
+const word = (name: typeof TILE_WORDS[number]): Address => (
+  { base: ENTRY, offset: 4 * (2 + TILE_WORDS.indexOf(name)) }
+);
+
+/** Sets a register to the place in memory that a word of the entry names. */
+function pointer(register: number, name: typeof TILE_WORDS[number]): number[] {
+  return [...gp.load32(register, word(name)), ...gp.add(register, MEMORY)];
+}
+
+const ENTER = [SAVED.flatMap(gp.push), gp.add(ENTRY, MEMORY), gp.jumpThrough({ base: ENTRY })]
+  .flat();
+const LEAVE = [SAVED.toReversed().flatMap(gp.pop), gp.finish].flat();
+
+function tileCode(set: InstructionSet, form: TileForm): number[] {
+  const { rows, lanes, vectors, partial, accumulate } = form;
+  const wide = set === "avx512";
+  const vector = (
+    opcode: typeof VECTOR[keyof typeof VECTOR],
+    a: number,
+    b: number,
+    c: number | Address,
+  ) => wide ? avx512(opcode, a, b, c, lanes) : avx2(opcode, a, b, c);
+  // After the sums come the right factors and the left one. Once a tile is summed, they are free.
+  const sum = (i: number, j: number) => i * vectors + j;
+  const rightFactor = (j: number) => rows * vectors + j;
+  const leftFactor = rightFactor(vectors);
+  const [scale, old, mask] = [leftFactor, rightFactor(0), leftFactor + 1];
+  const each = (count: number, code: (i: number) => number[][]) =>
+    range(0, count).flatMap(code).flat();
+
+  const move = (way: "load" | "store", register: number, j: number, place: Address): number[] => {
+    const at = { ...place, offset: 4 * lanes * j };
+    if (!partial || j < vectors - 1) return vector(VECTOR[way], register, 0, at);
+    if (wide) return avx512(VECTOR[way], register, 0, at, lanes, true);
+    return avx2(way === "load" ? VECTOR.maskedLoad : VECTOR.maskedStore, register, mask, at);
+  };
+  const eachTerm = (use: number[]) => [
+    ...pointer(TERM, "terms"),
+    ...gp.repeatWhileBelow([
+      gp.loadSigned(LEFT_OFFSET, { base: TERM }),
+      gp.loadSigned(RIGHT_OFFSET, { base: TERM, offset: 4 }),
+      each(vectors, (j) => [move("load", rightFactor(j), j, { base: RIGHT, index: RIGHT_OFFSET })]),
+      use,
+      gp.addNumber(TERM, 8),
+      gp.compare(TERM, TERMS_END),
+    ].flat()),
+  ];
+  const pack = [
+    ...each(vectors, (j) => [move("store", rightFactor(j), j, { base: TARGET })]),
+    ...gp.addNumber(TARGET, 4 * lanes * vectors),
+  ];
+  const addTerm = each(rows, (i) => [
+    vector(VECTOR.broadcast, leftFactor, 0, { base: LEFTS[i], index: LEFT_OFFSET }),
+    each(vectors, (j) => [vector(VECTOR.mulAdd, sum(i, j), leftFactor, rightFactor(j))]),
+  ]);
+  const store = (i: number, j: number): number[][] => {
+    const place = { base: TARGET, index: RAX };
+    return [
+      accumulate ? move("load", old, j, place) : [],
+      vector(accumulate ? VECTOR.mulAdd : VECTOR.mul, old, sum(i, j), scale),
+      move("store", old, j, place),
+    ];
+  };
+  const tile = [
+    pointer(RAX, "left"),
+    each(
+      rows,
+      (i) => [gp.loadSigned(LEFTS[i], { base: ROW, offset: 8 * i }), gp.add(LEFTS[i], RAX)],
+    ),
+    each(rows * vectors, (k) => [vector(VECTOR.xor, k, k, k)]),
+    eachTerm(addTerm),
+    pointer(RAX, "scale"),
+    vector(VECTOR.broadcast, scale, 0, { base: RAX }),
+    each(rows, (i) => [
+      gp.loadSigned(RAX, { base: ROW, offset: 8 * i + 4 }),
+      each(vectors, (j) => store(i, j)),
+    ]),
+    gp.addNumber(ROW, 8 * rows),
+    pointer(RAX, "rowsEnd"),
+    gp.compare(ROW, RAX),
+  ].flat();
+  const setMask = wide
+    ? loadMask(word("maskBits"))
+    : [...pointer(RAX, "maskAddress"), ...avx2(VECTOR.load, mask, 0, { base: RAX })];
+  return [
+    setMask,
+    [pointer(RIGHT, "right"), pointer(TARGET, "target"), pointer(ROW, "rows")].flat(),
+    pointer(TERMS_END, "termsEnd"),
+    rows === 0 ? eachTerm(pack) : gp.repeatWhileBelow(tile),
+    gp.addNumber(ENTRY, 4 * ENTRY_WORDS),
+    gp.jumpThrough({ base: ENTRY }),
+  ].flat();
+}
+
+/** The sets that this processor has, the widest first. Only Linux is asked. */
+export function instructionSets(): InstructionSet[] {
+  if (Deno.build.os !== "linux" || Deno.build.arch !== "x86_64") return [];
+  const flags = /^flags\s*:(.*)/m.exec(Deno.readTextFileSync("/proc/cpuinfo"))?.[1].split(" ") ??
+    [];
+  const needs = { avx512: ["avx512f", "avx512vl"], avx2: ["avx2", "fma"] };
+  return (["avx512", "avx2"] as const).filter((set) =>
+    needs[set].every((it) => flags.includes(it))
+  );
+}
+
+/** Throws if the system does not let a program run code that it has written. */
+export function x86Tiles(set: InstructionSet): TileRunner {
+  const code = new ExecutableMemory();
+  const enter = code.asFunction(code.addressOf("enter", () => ENTER));
+  const halves = (address: bigint) => [...new Int32Array(BigUint64Array.of(address).buffer)];
+  return {
+    packs: true,
+    largest: (columns) => ({
+      rows: LEFTS.length,
+      lanes: set === "avx512" && columns > 8 ? 16 : 8,
+      vectors: set === "avx512" ? 4 : 2,
+    }),
+    link(linker, tiles) {
+      const entries = tiles.flatMap(({ form, words }) => [
+        ...halves(code.addressOf(formKey(form), () => tileCode(set, form))),
+        ...TILE_WORDS.map((name) => words[name]),
+      ]);
+      entries.push(...halves(code.addressOf("leave", () => LEAVE)));
+      const run = (address: number) => enter(linker.memory.buffer, address);
+      return [{ run, address: linker.table(() => entries) }];
+    },
+    close: () => code.close(),
+  };
+}

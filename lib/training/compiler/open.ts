@@ -1,0 +1,58 @@
+/** The compiler's entry point. */
+import { messageOf } from "../../core/errors.ts";
+import type { Network } from "../network.ts";
+import type { Program } from "../program.ts";
+import { buildStep, type StepForm } from "../step.ts";
+import { CompiledFitter } from "./compiled_fitter.ts";
+import { Unsupported } from "./instructions.ts";
+import type { TileRunner } from "./kernels/link_product.ts";
+import { WASM_TILES } from "./kernels/wasm_tiles.ts";
+import { instructionSets, x86Tiles } from "./kernels/x86_tiles.ts";
+
+function fastestTiles(): TileRunner {
+  try {
+    const [set] = instructionSets();
+    return set ? x86Tiles(set) : WASM_TILES;
+  } catch {
+    // Deno's permissions or the system forbid machine code. Wasm gives the same bytes.
+    return WASM_TILES;
+  }
+}
+
+/** The compiled step of one form. */
+export class Compilation {
+  #fitter?: CompiledFitter;
+  /** Why a batch size cannot be compiled. */
+  readonly #reasons = new Map<number, string>();
+
+  constructor(
+    private readonly program: Program,
+    private readonly network: Network,
+    private readonly form: StepForm,
+  ) {}
+
+  /** A fitter for batches of this size and smaller ones, or else what stands in the way. */
+  fitterFor(batchSize: number): CompiledFitter | string {
+    const { program, network, form } = this;
+    const reason = this.#reasons.get(batchSize);
+    if (reason) return reason;
+    try {
+      this.#fitter ??= new CompiledFitter(
+        program,
+        network,
+        buildStep(network, program, form, "compiler"),
+        fastestTiles(),
+      );
+      this.#fitter.prepare(batchSize);
+      return this.#fitter;
+    } catch (error) {
+      if (!(error instanceof Unsupported)) throw error;
+      this.#reasons.set(batchSize, messageOf(error));
+      return messageOf(error);
+    }
+  }
+
+  close(): void {
+    this.#fitter?.close();
+  }
+}

@@ -135,8 +135,9 @@ testNeeding(needsPip, "an interrupted call leaves no process, and can be resumed
 import os, signal, covey
 
 def interrupt(news):
-    # By then the run has lasted long enough to have saved a checkpoint.
-    if news["round"] == 300:
+    # Real time decides when checkpoints are saved. The second one has at least two rounds.
+    folder = "simulator_workspace/.covey/checkpoints"
+    if os.path.isdir(folder) and sum(name.endswith(".ckpt") for name in os.listdir(folder)) >= 2:
         os.kill(os.getpid(), signal.SIGINT)
 
 try:

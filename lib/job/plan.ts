@@ -165,6 +165,8 @@ export async function planJob(options: PlanOptions): Promise<Plan> {
   const notices = usage.takeNotices();
 
   const scripts = apps.flatMap(({ parts }) => parts.filter((it) => it.module === PYTHON_SCRIPT));
+  const relaysMeta = server.workflows.some(({ workflow }) => workflow.args.relaysMeta);
+  for (const { args } of scripts) args.metaReturns = !!pythonClasses || relaysMeta;
   if (scripts.length > 0 && options.cleanup) {
     const { forkScripts }: typeof import("./forked_scripts.ts") = await import(
       import.meta.resolve("./forked_scripts.ts")

@@ -4,6 +4,7 @@ import channel from "../../python/_covey/channel.py" with { type: "text" };
 import crashes from "../../python/_covey/crashes.py" with { type: "text" };
 import debugging from "../../python/_covey/debugging.py" with { type: "text" };
 import exchange from "../../python/_covey/exchange.py" with { type: "text" };
+import floats from "../../python/_covey/floats.py" with { type: "text" };
 import importCheck from "../../python/_covey/import_check.py" with { type: "text" };
 import imports from "../../python/_covey/imports.py" with { type: "text" };
 import jobScript from "../../python/_covey/job_script/__init__.py" with { type: "text" };
@@ -46,6 +47,7 @@ export const SOURCES: Record<string, string> = {
   "_covey/crashes.py": crashes,
   "_covey/debugging.py": debugging,
   "_covey/exchange.py": exchange,
+  "_covey/floats.py": floats,
   "_covey/import_check.py": importCheck,
   "_covey/imports.py": imports,
   "_covey/job_script/__init__.py": jobScript,

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from _covey import floats
 from _covey.values import is_array, to_metrics, to_number, to_weights
 from nvflare.app_common.abstract.fl_model import FLModel, ParamsType
 
@@ -59,7 +60,7 @@ def _to_weights(params: Any, form: str, has_weights: bool, has_data: bool) -> di
 
 
 def to_model(task: dict[str, Any], form: str, system_info: dict[str, str]) -> FLModel:
-    meta = {**task["meta"], **system_info}
+    meta = {**floats.restore(task["meta"]), **system_info}
     has_data = meta.pop("data_kind", None) is not None
     params = meta.pop("data", None) if has_data else _to_params(task["weights"], form)
     if others := meta.pop(OTHER_PARAMS, None):

@@ -13,7 +13,7 @@ import sys
 import threading
 from typing import Any
 
-from _covey import crashes, seeds, written
+from _covey import crashes, floats, seeds, written
 from _covey.channel import Channel, settings
 from _covey.exchange import OTHER_PARAMS, to_model, to_result
 from _covey.imports import job_modules_mention
@@ -126,7 +126,10 @@ class Session:
             raise RuntimeError("There is no task to answer. Call flare.receive() before each send.")
         if self._results == 0 and self._has_mu:
             self._check_mu_is_read()
-        self._connection().send(to_result(model, self._format, **self._task))
+        result = to_result(model, self._format, **self._task)
+        if self.config["meta_returns"]:
+            result["meta"] = floats.mark(result["meta"])
+        self._connection().send(result)
         self._results += 1
         self._owes_result = False
         if clear_cache:

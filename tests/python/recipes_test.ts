@@ -143,6 +143,18 @@ testNeeding(
   },
 );
 
+testNeeding(NUMPY, "whole floats in a relayed meta stay floats, and ints stay ints", async () => {
+  const meta =
+    "{'a': 2.0, 'b': [1, 1.0, True, {'c': -0.0}], 'd': {3: [1e+20, 0.5]}, 'e': {4.0}, 'f': 5}";
+  const source = script("print({key: it for key, it in model.meta.items() if '_' not in key})", {
+    send: `params={'numpy_key': w}, meta={**${meta}, 'g': np.float32(6)}`,
+  });
+  const workflows = [{ path: `${AC}.workflows.cyclic.Cyclic`, args: { num_rounds: 1 } }];
+  const { printed } = await runScript(pythonJob(source, { workflows }), { nClients: 2 });
+  const lines = [...printed("site-1"), ...printed("site-2")].sort();
+  assert.deepEqual(lines, [meta.replace(/}$/, ", 'g': 6.0}"), "{}"]);
+});
+
 testNeeding(NUMPY, "Cyclic relays the model and its meta through some of the clients", async () => {
   const source = script("w = w * 10 + n\nprint(model.current_round, model.meta.get('last', 0))", {
     send: "params={'numpy_key': w}, meta={'last': n}",

@@ -29,6 +29,8 @@ interface Args {
   trainWithEvaluation: boolean;
   /** Whether a Lightning script must validate the global model before it trains. */
   requiresMetrics?: boolean;
+  /** Whether Python will get a result's meta again, and so must know which numbers are floats. */
+  metaReturns?: boolean;
   tasks: { train: string; evaluate: string; submit: string };
   /** Set for a command that expects to start in the app's folder. */
   launcher?: {
@@ -238,6 +240,7 @@ export class PythonScript implements Executor {
         site_name: ctx.site,
         job_id: RUN_FOLDER,
         requires_metrics: !!this.args.requiresMetrics,
+        meta_returns: !!this.args.metaReturns,
         TASK_EXCHANGE: {
           exchange_format: this.args.format,
           server_expected_format: "numpy",

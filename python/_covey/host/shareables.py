@@ -14,7 +14,7 @@ import numpy as np
 from nvflare.apis.shareable import ReservedHeaderKey, Shareable, make_copy
 from nvflare.fuel.utils import fobs
 
-from _covey import wire
+from _covey import floats, wire
 from _covey.values import is_array, to_number, to_weights
 from _covey.wire import is_torch
 from nvflare.apis.dxo import DXO, DataKind, MetaKey, from_shareable
@@ -137,13 +137,13 @@ def to_task(name: str, shareable: Any) -> dict[str, Any]:
         "round": number or 0,
         "numRounds": count if number is None else max(count, 1),
         "weights": weights,
-        "meta": meta,
+        "meta": floats.mark(meta),
         **size_of(shareable),
     }
 
 
 def from_task(task: dict[str, Any]) -> Any:
-    meta = task["meta"]
+    meta = floats.restore(task["meta"])
     shareable = DXO(DataKind.WEIGHTS, task["weights"], meta).to_shareable()
     for key in _HEADERS:
         if key in meta:
@@ -169,12 +169,13 @@ def to_update(result: Any) -> dict[str, Any]:
         meta["early_termination"] = True
     is_change = getattr(dxo_in(result), "data_kind", None) == DataKind.WEIGHT_DIFF
     kind = "WEIGHT_DIFF" if is_change else "WEIGHTS"
+    meta = floats.mark(meta)
     return {"weights": weights, "kind": kind, "meta": meta, **figures_of(result), **size_of(result)}
 
 
 def from_update(update: dict[str, Any], task: Any = None) -> Any:
     """`task` is the Shareable that the update answers."""
-    meta = {**update["meta"], MetaKey.NUM_STEPS_CURRENT_ROUND: update["steps"]}
+    meta = {**floats.restore(update["meta"]), MetaKey.NUM_STEPS_CURRENT_ROUND: update["steps"]}
     stops = meta.pop("early_termination", False) is True
     data = {**update["weights"], **meta.pop(OTHER_PARAMS, {})}
     if "data_kind" in meta and "data" in meta:
@@ -198,7 +199,7 @@ def with_changes(shareable: Any, changed: dict[str, Any]) -> Any:
     """A copy of a task or a result, with what one of Covey's filters has made of it."""
     copy, dxo = make_copy(shareable), dxo_in(shareable)
     if dxo is not None and dxo.data_kind in _WEIGHT_KINDS:
-        meta = {**dxo.meta, **changed["meta"]}
+        meta = {**dxo.meta, **floats.restore(changed["meta"])}
         data = {**changed["weights"], **meta.pop(OTHER_PARAMS, {})}
         if "steps" in changed:
             meta[MetaKey.NUM_STEPS_CURRENT_ROUND] = changed["steps"]

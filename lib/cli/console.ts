@@ -115,13 +115,13 @@ export class RunConsole {
     const { status, job, rounds, clients, seconds, simulatedSeconds, skippedErrors } = record;
     const verdict = { finished: "Finished", failed: "Failed", interrupted: "Interrupted" }[status];
     const simulated = simulatedSeconds > 0 ? ` (${formatSeconds(simulatedSeconds)} simulated)` : "";
+    // Some jobs, such as those for statistics, have no rounds.
+    const extent = rounds > 0
+      ? `${status === "finished" ? ":" : " after"} ${plural(rounds, "round")}`
+      : "";
     this.print(
-      `${paint(status === "finished" ? "green" : "red", verdict)} ${plain(job)}${
-        status === "finished" ? ":" : " after"
-      } ` +
-        `${plural(rounds, "round")} with ${plural(clients, "client")} in ${
-          formatSeconds(seconds)
-        }${simulated}; ` +
+      `${paint(status === "finished" ? "green" : "red", verdict)} ${plain(job)}${extent} ` +
+        `with ${plural(clients, "client")} in ${formatSeconds(seconds)}${simulated}; ` +
         `seed ${record.seed}, aggregation on ${record.aggregate === "cpu" ? "the CPU" : "WebGPU"}.`,
     );
     const rows = Object.entries({ ...record.files, log: join("server", "log.txt") })

@@ -26,12 +26,12 @@ export function badge(status: Summary["status"]): Html {
 
 /** Why a run did not finish. */
 export function troubleOf({ status, error, rounds }: Summary): string | undefined {
-  const after = `after ${count(rounds, "round")}`;
+  const after = rounds > 0 ? ` after ${count(rounds, "round")}` : "";
   return {
     finished: undefined,
-    failed: error ?? `The run failed ${after}.`,
-    interrupted: `The run was interrupted ${after}.`,
-    unfinished: `The run has left no result.json ${after}: it was killed, or is still going.`,
+    failed: error ?? `The run failed${after}.`,
+    interrupted: `The run was interrupted${after}.`,
+    unfinished: `The run has left no result.json${after}: it was killed, or is still going.`,
   }[status];
 }
 
@@ -71,7 +71,7 @@ function header(run: Run): Content {
   const [bytes, time] = [(down.last?.value ?? 0) + (up.last?.value ?? 0), simulatedSeconds(run)];
   const about = [
     count(clients, "client"),
-    count(rounds, "round"),
+    rounds > 0 && count(rounds, "round"),
     seed !== undefined && `seed ${seed}`,
     seconds !== undefined && `ran in ${formatAmount(seconds, SECONDS)}`,
     skippedErrors && `${count(skippedErrors, "client error")} skipped`,

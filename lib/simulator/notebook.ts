@@ -44,8 +44,9 @@ function progressBundle(progress: Progress): Bundle {
 export function describeEnding({ record, workspace }: Ending): string {
   const { job, status, rounds, clients, metrics } = record;
   const short = relative(Deno.cwd(), workspace);
+  const extent = rounds > 0 ? `: ${count(rounds, "round")}` : "";
   return [
-    `${clip(job)} ${status}: ${count(rounds, "round")} with ${count(clients, "client")}`,
+    `${clip(job)} ${status}${extent} with ${count(clients, "client")}`,
     ...listMetrics(metrics),
     `results in ${short.startsWith("..") || isAbsolute(short) ? workspace : short || "."}`,
   ].join(" · ");

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { join } from "node:path";
-import { readJson, readLines } from "../support/covey.ts";
+import { covey, readJson, readLines, scratch } from "../support/covey.ts";
 import {
   clientConfig,
   DIGITS,
@@ -181,11 +181,11 @@ class Printer(AnalyticsReceiver):
         dxo = from_shareable(shareable)
         print(record_origin, dxo.meta["analytics_data_type"].name, dxo.data["track_key"], dxo.data["track_value"])
 `;
-    const body = `model.params["kernel"] = "rbf"
+    const body = `model.params["kernel"] = ["rbf", 2.0, 2]
 print(self.send_model_and_wait(data=model)[0].params["answer"])`;
     const source = script("writer.log_param('depth', 3)\nwriter.log_metric('loss', 0.5, 1)", {
       before: "from nvflare.client.tracking import MLflowWriter\nwriter = MLflowWriter()",
-      send: "params={'numpy_key': w, 'answer': [model.params['kernel'], None, 1.5]}",
+      send: "params={'numpy_key': w, 'answer': [model.params['kernel'], None, 1.5, 3.0]}",
     });
     const job = classesJob([receiver, flow(`${body}\ndel model.params["kernel"]`)], {
       server: flowServer([{ id: "printer", path: "parts.Printer" }]),
@@ -194,12 +194,27 @@ print(self.send_model_and_wait(data=model)[0].params["answer"])`;
     });
     const printed = messagesOf(await runClasses(job, { nClients: 1 }), "server");
     for (
-      const line of ["site-1 PARAMETER depth 3", "site-1 SCALAR loss 0.5", "['rbf', None, 1.5]"]
+      const line of [
+        "site-1 PARAMETER depth 3",
+        "site-1 SCALAR loss 0.5",
+        "[['rbf', 2.0, 2], None, 1.5, 3.0]",
+      ]
     ) {
       assert.ok(printed.includes(line), `${line} in\n${printed.join("\n")}`);
     }
   },
 );
+
+classesTest("a job without rounds, as for statistics, is not said to have had 0", async () => {
+  const job = classesJob(flow("pass"), {
+    server: flowServer(),
+    client: clientConfig({ name: "NPTrainer" }),
+  });
+  const workspace = join(scratch(), "run");
+  const { stdout } = await covey(["simulate", job, "-w", workspace, "--python", OPTIONS.python]);
+  assert.match(stdout, /^Finished \w+ with 2 clients in /m);
+  assert.doesNotMatch(Deno.readTextFileSync(join(workspace, "report.html")), /\b0 rounds/);
+});
 
 classesTest("cross-site evaluation in Python fills the report's table", async () => {
   const executor = `class Step(Executor):

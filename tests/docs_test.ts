@@ -6,7 +6,7 @@ import { pathToFileURL } from "node:url";
 import { covey, finished, readJson, ROOT, writeTree } from "./support/covey.ts";
 import { NO_ADAPTER } from "./support/gpu.ts";
 import { clientConfig, run, writeJob } from "./support/jobs.ts";
-import { posixShell, testNeeding } from "./support/needs.ts";
+import { nvflare, NVFLARE_PYTHON, posixShell, testNeeding } from "./support/needs.ts";
 import { assertTypesCheck } from "./support/types.ts";
 
 const PAGES = [
@@ -46,8 +46,10 @@ function userFolder(files = {}) {
   return folder;
 }
 
-async function shell(script, cwd) {
-  const PATH = [join(cwd, "bin"), dirname(Deno.execPath()), Deno.env.get("PATH")].join(delimiter);
+/** `python` is the one whose environment is active. */
+async function shell(script, cwd, python) {
+  const tools = [Deno.execPath(), python].filter(Boolean).map((it) => dirname(it));
+  const PATH = [join(cwd, "bin"), ...tools, Deno.env.get("PATH")].join(delimiter);
   const env = { ...NO_ADAPTER, PATH, COVEY_CLI: join(ROOT, "cli.ts"), NO_COLOR: "1" };
   const child = new Deno.Command("sh", {
     args: ["-ec", script],
@@ -75,22 +77,30 @@ function beginsLike(line, quoted) {
   );
 }
 
-for (const page of WALKS) {
-  testNeeding(needsShell, `${page} prints what it quotes, from an empty folder`, async () => {
-    const cwd = userFolder();
-    Deno.removeSync(join(cwd, "jobs"));
-    const text = Deno.readTextFileSync(join(ROOT, page));
-    let printed = [];
-    for (const [, language, body] of text.matchAll(/^```(\w+)\n([^]*?)^```$/gm)) {
-      if (language === "sh") printed = (await shell(body, cwd)).split("\n");
-      else if (language === "ts") writeTree({ [/^\/\/ (.*)/.exec(body)[1]]: body }, cwd);
-      else {
-        for (const quoted of body.split("\n").filter((line) => line && line !== "...")) {
-          assert.ok(printed.some((it) => beginsLike(it, quoted)), [quoted, ...printed].join("\n"));
-        }
+async function walk(text, python) {
+  const cwd = userFolder();
+  Deno.removeSync(join(cwd, "jobs"));
+  let printed = [];
+  for (const [, language, body] of text.matchAll(/^```(\w+)\n([^]*?)^```$/gm)) {
+    if (language === "sh") printed = (await shell(body, cwd, python)).split("\n");
+    else if (language !== "text") writeTree({ [/^(?:\/\/|#) (.*)/.exec(body)[1]]: body }, cwd);
+    else {
+      for (const quoted of body.split("\n").filter((line) => line && line !== "...")) {
+        assert.ok(printed.some((it) => beginsLike(it, quoted)), [quoted, ...printed].join("\n"));
       }
     }
-  });
+  }
+}
+
+for (const page of WALKS) {
+  const [text, withPython] = Deno.readTextFileSync(join(ROOT, page)).split(/^## .*job\.py$/m);
+  testNeeding(needsShell, `${page} prints what it quotes, from an empty folder`, () => walk(text));
+  if (!withPython) continue;
+  testNeeding(
+    needsShell ?? nvflare(),
+    `the job.py of ${page} prints what it quotes`,
+    () => walk(withPython, NVFLARE_PYTHON),
+  );
 }
 
 Deno.test("the table of settings has each variable of digits, as its help has it", async () => {

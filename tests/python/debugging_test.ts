@@ -120,15 +120,36 @@ function freePort() {
   return listener.addr.port;
 }
 
+const CONTROLLER = `from nvflare.app_common.workflows.model_controller import ModelController
+
+class Flow(ModelController):
+    def run(self):
+        sites = self.sample_clients()
+        self.info("done")
+`;
+const SERVED = {
+  client: { executor: { name: "NPTrainer" }, components: [] },
+  workflows: [{ path: "client.Flow" }],
+};
+
 for (
-  const [what, source, options, line, expression, value] of [
-    ["script", script("w += n"), { workflows }, 10, "n * 21", "42"],
-    ["executor", EXECUTOR.replace("breakpoint()", "pass"), HOSTED, 6, "task_name", "'train'"],
+  const [what, site, source, options, line, expression, value] of [
+    ["a site's script", "site-2", script("w += n"), { workflows }, 10, "n * 21", "42"],
+    [
+      "a site's executor",
+      "site-2",
+      EXECUTOR.replace("breakpoint()", "pass"),
+      HOSTED,
+      6,
+      "task_name",
+      "'train'",
+    ],
+    ["the server's controller", "server", CONTROLLER, SERVED, 6, "len(sites)", "2"],
   ]
 ) {
-  testNeeding(nvflare("debugpy"), `an IDE attaches to a site's ${what}`, async () => {
+  testNeeding(nvflare("debugpy"), `an IDE attaches to ${what}`, async () => {
     const [job, port] = [pythonJob(source, options), freePort()];
-    const env = { COVEY_DEBUGPY: `site-2:${port}` };
+    const env = { COVEY_DEBUGPY: `${site}:${port}` };
     const ending = finished(spawnCovey(simulate(job, NVFLARE_PYTHON), { env }));
     using ide = await attach(port);
     await ide.ask("initialize", { adapterID: "python", pathFormat: "path", linesStartAt1: true });
@@ -141,9 +162,10 @@ for (
     await ide.ask("continue", { threadId });
     const { code, stderr } = await ending;
     assert.deepEqual([frame.line, result, code], [line, value, 0], stderr);
+    const speaker = site === "server" ? "notice" : site;
     assert.match(
       stderr,
-      new RegExp(`site-2: Waiting for a debugger to attach to 127.0.0.1:${port}`),
+      new RegExp(`${speaker}: Waiting for a debugger to attach to 127.0.0.1:${port}`),
     );
   });
 }

@@ -40,19 +40,25 @@ function measurePythons(): number[] {
       return { pid, parent, session };
     });
   const sessions = Map.groupBy(processes, ({ session }) => session);
-  const bytesOf = (pid: string): number =>
-    1024 * Number(/^Pss_Anon: +(\d+)/m.exec(readProcessFile(pid, "smaps_rollup"))?.[1] ?? 0);
+  const bytesOf = (pid: string, field: string): number => {
+    const lines = readProcessFile(pid, "smaps_rollup");
+    return 1024 * Number(new RegExp(`^${field}: +(\\d+)`, "m").exec(lines)?.[1] ?? 0);
+  };
+  const sizeOf = (leader: string, field: string): number =>
+    sessions.get(leader)!.reduce((sum, { pid }) => sum + bytesOf(pid, field), 0);
   // Each reaper leads a session, and is a child of Covey or of a process of its fork server.
   const leaders = processes.filter(({ pid, session }) => pid === session);
   const children = leaders.filter(({ parent }) => +parent === Deno.pid).map(({ pid }) => pid);
-  const parents = new Set(children.flatMap((pid) => sessions.get(pid)!.map((it) => it.pid)));
-  // A fork server's own session holds the libraries, which all of its clients share.
-  const isServer = (pid: string): boolean =>
-    readProcessFile(pid, "cmdline").includes("_covey.fork_server");
-  return leaders.filter(({ pid, parent }) =>
-    children.includes(pid) ? !isServer(pid) : parents.has(parent)
-  )
-    .map(({ pid }) => sessions.get(pid)!.reduce((sum, member) => sum + bytesOf(member.pid), 0));
+  const servers = children.filter((pid) =>
+    readProcessFile(pid, "cmdline").includes("_covey.fork_server")
+  );
+  const forkers = new Set(servers.flatMap((pid) => sessions.get(pid)!.map((it) => it.pid)));
+  return [
+    ...children.filter((pid) => !servers.includes(pid)).map((pid) => sizeOf(pid, "Pss_Anon")),
+    // One more forked client does not add to the libraries that they all share.
+    ...leaders.filter(({ parent }) => forkers.has(parent))
+      .map(({ pid }) => sizeOf(pid, "Private_Dirty")),
+  ];
 }
 
 /** Refuses a run whose Python clients cannot all stay alive, long before the memory runs out. */

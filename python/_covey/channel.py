@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import json
 import os
 import socket
@@ -33,6 +34,8 @@ class Channel:
             self._socket.close()
             raise RuntimeError(_ONLY_ONE) from None
         self._stream = self._socket.makefile("rb")
+        # If it is left to the last moment, Python 3.13 fails to close it and prints a traceback.
+        atexit.register(self._stream.raw.close)
 
     def send(self, message: Mapping[str, Any]) -> None:
         if os.getpid() != self._owner:

@@ -11,6 +11,7 @@ import { loading } from "./loading.ts";
 import { niidBench } from "./niid_bench.ts";
 import { pfllib } from "./pfllib.ts";
 import { hundredThousand, memoryByClients, million, tenThousand } from "./scale.ts";
+import { scriptSwaps } from "./script_swaps.ts";
 import { steady } from "./steady/workloads.ts";
 import { lenet, mlp } from "./training.ts";
 
@@ -19,6 +20,7 @@ const WORKLOADS = [
   helloOneThread,
   helloLarge,
   classes,
+  scriptSwaps,
   memoryByClients,
   tenThousand,
   hundredThousand,

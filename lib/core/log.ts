@@ -1,4 +1,4 @@
-import process from "node:process";
+import { nodeProcess } from "./node.ts";
 import type { Log } from "./task.ts";
 
 /** The levels have the same numbers as in Python, and `-l` takes those numbers too. */
@@ -18,21 +18,23 @@ export interface LogEntry {
   message: string;
 }
 
+function show(part: unknown): string {
+  return typeof part === "string" ? part : Deno.inspect(part);
+}
+
+function ignore(): void {}
+
 /** A log that formats its arguments as `console.log` would, and drops levels below `least`. */
 export function createLog(
   least: number,
   write: (level: LogEntry["level"], message: string) => void,
 ): Log {
-  const at = (level: LogEntry["level"]) => (...parts: unknown[]): void => {
-    if (LEVELS[level] < least) return;
-    write(
-      level,
-      parts.map((part) => typeof part === "string" ? part : Deno.inspect(part)).join(" "),
-    );
-  };
-  const log = at("INFO") as Log;
+  const at = (level: LogEntry["level"]): Log["info"] =>
+    LEVELS[level] < least ? ignore : (...parts) => write(level, parts.map(show).join(" "));
+  const info = at("INFO");
+  const log = ((...parts) => info(...parts)) as Log;
   log.debug = at("DEBUG");
-  log.info = at("INFO");
+  log.info = info;
   log.warn = at("WARNING");
   log.error = at("ERROR");
   return log;
@@ -50,7 +52,7 @@ export const CONSOLE = "console";
 export function redirectConsole(write: (level: "INFO" | "WARNING", message: string) => void): void {
   for (const method of ["log", "info", "debug", "warn", "error"] as const) {
     console[method] = (...parts) => {
-      const message = process.getBuiltinModule("node:util").format(...parts);
+      const message = nodeProcess().getBuiltinModule("node:util").format(...parts);
       write(method === "warn" || method === "error" ? "WARNING" : "INFO", message);
     };
   }

@@ -136,6 +136,12 @@ export interface ServerListener {
   onEvent?(event: ServerEvent, ctx: ServerContext, update?: Update): void | Promise<void>;
 }
 
+/** A built-in server component. */
+export interface EngineListener extends ServerListener {
+  /** Without it, `BEFORE_CONTRIBUTION_ACCEPT` does not come for updates that a worker has summed. */
+  readonly hearsContributions?: boolean;
+}
+
 /** Decides what the clients do, and in what order. */
 export interface Workflow extends ServerListener {
   /** Runs to the end. Throw to fail the run. */
@@ -264,6 +270,10 @@ export interface Engine extends ServerContext {
   readonly numRounds: number;
   /** Whether no round of the loop follows the one under way, as far as is known. */
   readonly isLastRound: boolean;
+  /** Whether code of the user's might read the run's files between rounds. */
+  readonly isWatched: boolean;
+  /** Calls `work` when the workflows have ended, also if they failed or were interrupted. */
+  atEnd(work: () => void | Promise<void>): void;
   /** Makes the round under way the last of `forEachRound`. Gives `false` in any other loop. */
   endRounds(): boolean;
   /** The random stream called `label` of the round under way. No other round of the run has it. */

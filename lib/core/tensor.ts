@@ -191,10 +191,19 @@ export function byteSize(value: unknown): number {
   return bytes;
 }
 
+/** A float64 sum of float32 numbers cannot overflow, so it is finite exactly if they all are. */
+function isAllFinite(data: Float32Array): boolean {
+  let [sum, i] = [0, 0];
+  for (; i + 4 <= data.length; i += 4) sum += data[i] + data[i + 1] + (data[i + 2] + data[i + 3]);
+  for (; i < data.length; i++) sum += data[i];
+  return Number.isFinite(sum);
+}
+
 /** The index of the first NaN or infinity, or -1. */
 export function firstNonFinite(tensor: Tensor): number {
   if (!isFloat(tensor)) return -1;
   const { data } = tensor;
+  if (data instanceof Float32Array && isAllFinite(data)) return -1;
   for (let i = 0; i < data.length; i++) if (data[i] - data[i] !== 0) return i;
   return -1;
 }

@@ -80,10 +80,10 @@ export function testSamplesOf(
   { train, test, ownTests, heldTests }: FederatedData,
   client: number,
 ): { samples: Samples; rows: Uint32Array } | undefined {
-  for (const [samples, partition] of [[test, ownTests], [train, heldTests]] as const) {
-    const rows = partition && rowsOf(partition, client);
-    if (rows?.length) return { samples, rows };
-  }
+  const own = ownTests && rowsOf(ownTests, client);
+  if (own?.length) return { samples: test, rows: own };
+  const held = heldTests && rowsOf(heldTests, client);
+  if (held?.length) return { samples: train, rows: held };
 }
 
 /** Training samples by client and class, where the data has classes. */

@@ -55,6 +55,10 @@ export class ClientHost implements Thread {
     this.#builtin = setup.apps.map((app) => [...partsIn(app.parts)].every(isBuiltin));
   }
 
+  get onlyBuiltin(): boolean {
+    return !this.#builtin.includes(false);
+  }
+
   async load(): Promise<void> {
     this.classes = await loadClasses(this.setup.apps);
     if (this.setup.stopsBusyLoops) this.limit = await createLimiter(this.setup.taskTimeout);

@@ -57,7 +57,18 @@ export async function broadcast(
     enter(reply, "failed");
   }
 
-  async function settle(reply: Reply, deadline: number): Promise<void> {
+  function accepted(reply: Reply): void {
+    ctx.log.debug(`Counted the update from ${reply.site}.`);
+    enter(reply, "counted");
+  }
+
+  function refused(reply: Reply, error: unknown): void {
+    if (!(error instanceof RefusedUpdate)) throw error;
+    skipOrFail(reply, new RunError(`Round ${ctx.round}: ${error.message}`));
+  }
+
+  /** It makes a promise only if `onUpdate` does, since that would slow down a large round. */
+  function settle(reply: Reply, deadline: number): void | Promise<void> {
     if (reply.seconds === Infinity) return enter(reply, "dropped");
     if (reply.seconds > deadline) {
       if (reply.error) {
@@ -66,14 +77,14 @@ export async function broadcast(
       return enter(reply, "late");
     }
     if (!reply.update) return skipOrFail(reply, reply.error!);
+    let work;
     try {
-      await onUpdate(reply.update);
+      work = onUpdate(reply.update);
     } catch (error) {
-      if (!(error instanceof RefusedUpdate)) throw error;
-      return skipOrFail(reply, new RunError(`Round ${ctx.round}: ${error.message}`));
+      return refused(reply, error);
     }
-    ctx.log.debug(`Counted the update from ${reply.site}.`);
-    enter(reply, "counted");
+    if (!work) return accepted(reply);
+    return Promise.resolve(work).then(() => accepted(reply), (error) => refused(reply, error));
   }
 
   using held = new HeldReplies(spillPath, ({ weights }) => recycle(weights));
@@ -81,13 +92,13 @@ export async function broadcast(
   /** The arrivals that count towards `minReplies`. */
   const replies = new Float64Array(targets.length);
   let count = 0;
-  async function receive(reply: Reply): Promise<void> {
+  function receive(reply: Reply): void | Promise<void> {
     const seconds = arrivals[count] = reply.seconds;
     replies[count++] = sitsOut(reply) ? Infinity : seconds;
     const certain = seconds <= surelyInTime || seconds > timeout || seconds === Infinity;
-    if (certain) await settle(reply, timeout);
-    else held.add(reply);
-    if (groups && (count % groups.size === 0 || count === targets.length)) await groups.endGroup();
+    const work = certain ? settle(reply, timeout) : held.add(reply);
+    const endsGroup = groups && (count % groups.size === 0 || count === targets.length);
+    return endsGroup ? Promise.resolve(work).then(groups.endGroup) : work;
   }
 
   async function addSum(sum: GroupSum): Promise<void> {

@@ -100,12 +100,13 @@ export class Dispatcher {
     const common: Outgoing = { encodedTask: encodeTask(task), bytesDown: sizeOf(task) };
 
     const held: { reply: Reply; sent: Weights }[] = [];
-    const deliver = async (reply: Reply): Promise<void> => {
+    const filterAndDeliver = async (reply: Reply): Promise<void> => {
       for (const filter of reply.update ? hooks.resultFilters : []) {
         reply.update = filteredUpdate(reply.update!, await filter(reply.update!, task));
       }
       await onReply(reply);
     };
+    const deliver = hooks.resultFilters.length > 0 ? filterAndDeliver : onReply;
 
     const filtered = async (site: string): Promise<Outgoing> => {
       const { meta } = common.encodedTask;
@@ -143,8 +144,10 @@ export class Dispatcher {
               (device?.seconds(work, reply.bytesDown, reply.bytesUp) ?? 0);
           }
           if (hooks.rewrite) held.push({ reply, sent: encodedTask.weights });
-          else await deliver(reply);
-          for (const sum of result?.sums ?? []) await hooks.sums!.addSum(sum);
+          // Waiting for nothing would take longer than all else that a summed update needs.
+          const work = hooks.rewrite ? undefined : deliver(reply);
+          if (work) await work;
+          if (result?.sums) { for (const sum of result.sums) await hooks.sums!.addSum(sum); }
         }
         hooks.progressed();
       };

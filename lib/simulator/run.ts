@@ -41,6 +41,8 @@ export interface Ending {
 }
 
 export interface RunHooks extends Pick<RunServices, "onBusyThread"> {
+  /** Whether the options' callbacks are a user's, which might read the run's files. */
+  callerWatches?: boolean;
   /** Called while the workspace is still the run's own. */
   onEnd?(ending: Ending): void | Promise<void>;
 }
@@ -85,7 +87,7 @@ class Run {
     supervisor.signal.throwIfAborted();
 
     using workspace = new Workspace(root, plan.clients, log);
-    const checkpoints = new Checkpoints(root, origin);
+    const checkpoints = new Checkpoints(root, origin, staged.checkpointReader);
     const askedToResume = !!this.#options.resume;
     const isInput = inputTest(plan, root);
     const resume = askedToResume
@@ -125,6 +127,7 @@ class Run {
       checkpoints,
       job,
       resume,
+      callerWatches: !!this.hooks.callerWatches || !!plan.pythonClasses?.onServer,
       onProgress,
     });
 
@@ -139,6 +142,7 @@ class Run {
     await attempt(() => supervisor.during(this.#runWorkflows(staged, server, dispatcher)));
     const { interrupted } = supervisor;
     supervisor.fail(errors[0] ?? new RunError("The run is over."));
+    for (const work of server.lastWork) await attempt(work);
     await attempt(() => cleanup.disposeAsync());
     await attempt(() => metricsWriter.close());
 

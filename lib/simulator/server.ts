@@ -4,6 +4,7 @@ import type { Backend } from "../aggregation/kernels/backend.ts";
 import { checkMetric, checkSeconds } from "../core/checks.ts";
 import { nextTurn } from "../core/guard.ts";
 import { plural } from "../core/log.ts";
+import { isBuiltin } from "../core/part.ts";
 import { createRandom, type Random } from "../core/random.ts";
 import type {
   Attendance,
@@ -40,6 +41,8 @@ export interface ServerParts extends SenderParts {
   job: Fingerprint;
   /** The checkpoint to go on from. */
   resume?: Snapshot;
+  /** Whether the caller has callbacks of its own, which might read the run's files. */
+  callerWatches: boolean;
   onProgress?(progress: Progress): void;
 }
 
@@ -51,6 +54,9 @@ export class Server implements Engine {
   readonly signal: AbortSignal;
   readonly clients: readonly string[];
   readonly runDir: string;
+  readonly isWatched: boolean;
+  /** What `atEnd` has been given. */
+  readonly lastWork: (() => void | Promise<void>)[] = [];
   weights: Weights = {};
   state: PlainData = {};
   round = 0;
@@ -76,6 +82,11 @@ export class Server implements Engine {
     this.runDir = parts.workspace.path(this.site, RUN_FOLDER);
     const components: ServerListener[] = [...parts.assembly.built.values()];
     this.#listeners = components.filter((it) => it.onEvent);
+    // An algorithm is given the model, and so has no reason to look for its file.
+    this.isWatched = parts.callerWatches ||
+      parts.assembly.built.keys().some((part) =>
+        !isBuiltin(part) && part.settingsOf !== "algorithm"
+      );
     this.#sender = new TaskSender(this, parts, () => this.#progress(false));
   }
 
@@ -85,6 +96,10 @@ export class Server implements Engine {
 
   get isLastRound(): boolean {
     return !!this.#loopRound?.stops || this.#workflow.done + 1 >= this.numRounds;
+  }
+
+  atEnd(work: () => void | Promise<void>): void {
+    this.lastWork.push(work);
   }
 
   endRounds(): boolean {
@@ -125,10 +140,7 @@ export class Server implements Engine {
   readonly component = <T>(id: string): T => this.#parts.assembly.byId(id);
 
   readonly fire = async (event: ServerEvent, update?: Update): Promise<void> => {
-    for (const listener of this.#listeners) {
-      const work = listener.onEvent!(event, this, update);
-      if (work) await work;
-    }
+    for (const listener of this.#listeners) await listener.onEvent!(event, this, update);
   };
 
   readonly broadcast: Engine["broadcast"] = (task, onUpdate) => {

@@ -90,13 +90,14 @@ export async function simulate(options: SimulateOptions): Promise<SimulateResult
   const onEnd = ({ workspace, record }: Ending): void => {
     if (record.status === "finished") metrics = readMetrics(workspace);
   };
+  const hooks = { onEnd, callerWatches: !!(options?.onProgress ?? options?.onLog) };
   if (!inNotebook()) {
-    return resultOf(await runAny(options, (run) => runJob(run, { onEnd })), metrics);
+    return resultOf(await runAny(options, (run) => runJob(run, hooks)), metrics);
   }
 
   const { runInCell, summarizeInCell }: typeof import("./notebook.ts") = await import(
     import.meta.resolve("./notebook.ts")
   );
-  const ending = await runAny(options, (run) => runInCell(run, { onEnd }));
+  const ending = await runAny(options, (run) => runInCell(run, hooks));
   return summarizeInCell(resultOf(ending, metrics), ending);
 }

@@ -6,11 +6,11 @@ import type {
   Broadcast,
   DeviceModel,
   Engine,
+  EngineListener,
   OwnTasks,
   Reply,
   ReplyRewriter,
   ServerContext,
-  ServerListener,
   TaskObserver,
 } from "../core/server.ts";
 import type { ServerPlan } from "../core/site_plan.ts";
@@ -26,12 +26,14 @@ export interface SenderParts {
   metricsWriter: MetricsWriter;
 }
 
+const NONE: never[] = [];
+
 type OnReply = (reply: Reply) => void | Promise<void>;
 type Content = Pick<Task, "name" | "weights" | "meta">;
 
-/** Whether a component's `onEvent` may look at the tensors of an update. */
-function readsUpdates([part, component]: [Part, ServerListener]): boolean {
-  return !!component.onEvent && (!isBuiltin(part) || "readsUpdates" in component);
+/** Whether a component's `onEvent` must be told of each update. */
+function hearsContributions([part, component]: [Part, EngineListener]): boolean {
+  return isBuiltin(part) ? !!component.hearsContributions : !!component.onEvent;
 }
 
 export class TaskSender {
@@ -39,7 +41,7 @@ export class TaskSender {
   readonly noticeListeners: ((site: string, notice: PlainData) => void)[] = [];
   rewriter?: ReplyRewriter;
   readonly #devices?: DeviceModel;
-  readonly #listenerReadsUpdates: boolean;
+  readonly #hasUpdateListener: boolean;
   /**
    * Names the present phase of the run, for random streams. It is the same in every run of the job.
    */
@@ -58,7 +60,7 @@ export class TaskSender {
     const built = [...parts.assembly.built];
     this.#devices = built.find(([part]) => part.kinds?.includes("device model"))
       ?.[1] as DeviceModel;
-    this.#listenerReadsUpdates = built.some(readsUpdates);
+    this.#hasUpdateListener = built.some(hearsContributions);
   }
 
   get phase(): string {
@@ -149,7 +151,7 @@ export class TaskSender {
     const key = this.#nextKey();
     const filters = this.#filterHooks(name, key);
     const isPlain = filters.taskFilters.length + filters.resultFilters.length === 0 &&
-      !contentFor && !rewriter && this.observers.length === 0 && !this.#listenerReadsUpdates;
+      !contentFor && !rewriter && this.observers.length === 0 && !this.#hasUpdateListener;
     // A worker does not know how long a device takes, and so cannot tell who misses a deadline.
     const knowsWhoCounts = !this.#devices || sums?.seconds === Infinity;
     return this.#sendInRound({ name, weights, meta, minReplies, contentFor }, key, targets, {
@@ -198,11 +200,11 @@ export class TaskSender {
   readonly recordClientOutput = (site: string, result: EncodedResult): void => {
     const { update, metrics, notices, reads } = result;
     this.#ranTask ||= !!update;
-    for (const name of reads ?? []) this.#reads.add(name);
-    for (const [name, value] of metrics ?? []) {
+    for (const name of reads ?? NONE) this.#reads.add(name);
+    for (const [name, value] of metrics ?? NONE) {
       this.parts.metricsWriter.metric({ round: this.ctx.round, site, name, value });
     }
-    for (const notice of notices ?? []) {
+    for (const notice of notices ?? NONE) {
       for (const listener of this.noticeListeners) listener(site, notice);
     }
   };

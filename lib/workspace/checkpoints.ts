@@ -12,6 +12,7 @@ import type { Log, PlainData } from "../core/task.ts";
 import type { Weights } from "../core/tensor.ts";
 import { flushToDisk, statOf, writeAtomic } from "../formats/files.ts";
 import { decodePlain, plainChunks } from "../formats/plain.ts";
+import { stampOf } from "../formats/written_files.ts";
 import type { Fingerprint } from "./fingerprint.ts";
 import type { SavedMetrics } from "./metrics_writer.ts";
 import type { Origin } from "./same_run.ts";
@@ -84,6 +85,28 @@ export function checkpointFiles(workspace: string): string[] {
   return numbersIn(workspace).map(nameOf);
 }
 
+/** Lets a run look at its checkpoint before it owns the workspace, and still decode it only once. */
+export class CheckpointReader {
+  #peeked?: { path: string; stamp?: string; snapshot: Snapshot };
+
+  /** The newest checkpoint that is whole. Read it only. */
+  peek(workspace: string): Snapshot | undefined {
+    for (const name of checkpointFiles(workspace)) {
+      const path = join(workspace, name);
+      const [stamp, snapshot] = [stampOf(path), this.take(path)];
+      if (snapshot) return (this.#peeked = { path, stamp, snapshot }).snapshot;
+    }
+  }
+
+  /** The checkpoint in a file, unless it is damaged. */
+  take(path: string): Snapshot | undefined {
+    const peeked = this.#peeked;
+    if (peeked?.path !== path) return parse(Deno.readFileSync(path), path);
+    this.#peeked = undefined;
+    return peeked.stamp === stampOf(path) ? peeked.snapshot : this.take(path);
+  }
+}
+
 export class Checkpoints {
   readonly #workspace: string;
   /** The number of the newest checkpoint that is known to be good. */
@@ -93,7 +116,11 @@ export class Checkpoints {
   /** Real time spent saving. */
   totalMs = 0;
 
-  constructor(workspace: string, private readonly origin?: Origin) {
+  constructor(
+    workspace: string,
+    private readonly origin?: Origin,
+    private readonly reader: CheckpointReader = new CheckpointReader(),
+  ) {
     this.#workspace = workspace;
   }
 
@@ -105,7 +132,7 @@ export class Checkpoints {
   *read(log?: Pick<Log, "warn">): Generator<Snapshot, undefined> {
     for (const number of numbersIn(this.#workspace)) {
       const path = this.#path(number);
-      const snapshot = parse(Deno.readFileSync(path), path);
+      const snapshot = this.reader.take(path);
       this.#newest = snapshot ? number : 0;
       if (snapshot) yield snapshot;
       else log?.warn(`The checkpoint ${path} is damaged, so the one before it is tried.`);

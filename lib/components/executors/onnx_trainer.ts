@@ -54,9 +54,28 @@ function testSplit(data: SharedTraining["data"], { name }: Task, index: number):
   return testSamplesOf(data as FederatedData, index) ?? common;
 }
 
+interface Opened {
+  half: ClientHalf;
+  trainer: LocalTrainer;
+  /** How many samples an evaluation runs on. */
+  tested: number;
+}
+
+const OWN_TASK_NAMES = Object.values(OWN_TASKS);
+
+/** Does one of `OWN_TASKS`. */
+async function performOwn(
+  { name, meta }: Task,
+  { half, trainer, tested }: Opened,
+): Promise<TaskResult> {
+  if (name === OWN_TASKS.test) return { steps: tested, metrics: await half.test() };
+  if (name === OWN_TASKS.personal) return { weights: await half.personalModel() };
+  return { meta: await half.answer(meta.question), work: trainer.work };
+}
+
 /** Runs the client's half of an algorithm on the shared ONNX model and the client's data. */
 export class OnnxTrainer implements EngineExecutor {
-  readonly readsSentWeights = false;
+  readonly readsSentWeights = true;
 
   constructor(private readonly args: Args) {}
 
@@ -71,45 +90,45 @@ export class OnnxTrainer implements EngineExecutor {
       return { weights: ctx.state.lastModel };
     }
     const key = task.meta[ALGORITHM_KEY];
-    const algorithm = this.args.algorithms?.[key] ?? await requestedAlgorithm(task.meta) ?? {};
-    const result = await this.#perform(algorithm, task, ctx);
-    for (const name of settingsReadBy(algorithm)) ctx.reportRead(settingRead(key, name));
-    return result;
-  }
-
-  async #perform(
-    algorithm: FederatedAlgorithm,
-    task: Task,
-    ctx: ClientEngine,
-  ): Promise<TaskResult> {
+    const found = this.args.algorithms?.[key] ?? requestedAlgorithm(task.meta) ?? {};
+    const algorithm: FederatedAlgorithm = found instanceof Promise ? await found : found;
     checkOptimizer(algorithm, this.args.optimizer);
-    const { half, trainer, tested } = this.#open(algorithm, task, ctx);
-    if (task.name === OWN_TASKS.test) return { steps: tested, metrics: await half.test() };
-    if (task.name === OWN_TASKS.personal) return { weights: await half.personalModel() };
-    if (task.name === OWN_TASKS.ask) {
-      return { meta: await half.answer(task.meta.question), work: trainer.work };
+    const opened = this.#open(algorithm, task, ctx);
+    const isOwn = OWN_TASK_NAMES.includes(task.name);
+    const result = await (isOwn ? performOwn(task, opened) : opened.half.train());
+    if (!isOwn) {
+      // `covey.Attack` asks for flipped labels, and checks that it got them.
+      if (ctx.state.flipLabels) result.meta = { ...result.meta, flipped_labels: true };
+      // An update is weighted by its samples, but a device's time goes by every pass over them.
+      result.work ??= opened.trainer.work;
+      if (this.args.keepsModel) ctx.state.lastModel = await opened.half.modelAfter(result);
     }
-    const result = await half.train();
-    // `covey.Attack` asks for flipped labels, and checks that it got them.
-    if (ctx.state.flipLabels) result.meta = { ...result.meta, flipped_labels: true };
-    // An update is weighted by its samples, but a device's time goes by every pass over them.
-    result.work ??= trainer.work;
-    if (this.args.keepsModel) ctx.state.lastModel = await half.modelAfter(result);
+    for (const name of settingsReadBy(algorithm)) ctx.reportRead(settingRead(key, name));
     return result;
   }
 
   /** What `train` does unless the algorithm says otherwise. */
   #defaults(task: Task): TrainSettings {
-    const { algorithms: _, keepsModel: __, schedule, ...settings } = this.args;
-    const lr = settings.lr * (schedule ? rateFactor(schedule, task) : 1);
-    return { ...settings, lr, mu: task.meta.fedprox_mu };
+    const { lr, schedule, epochs, steps, batchSize, optimizer, momentum, weightDecay, clipNorm } =
+      this.args;
+    const rate = lr * (schedule ? rateFactor(schedule, task) : 1);
+    const mu = task.meta.fedprox_mu;
+    // Copying them with a spread would take several times as long.
+    const settings = {
+      epochs,
+      steps,
+      batchSize,
+      optimizer,
+      momentum,
+      weightDecay,
+      clipNorm,
+      mu,
+      lr: rate,
+    };
+    return settings satisfies Record<keyof TrainSettings, unknown>;
   }
 
-  #open(
-    algorithm: FederatedAlgorithm,
-    task: Task,
-    ctx: ClientEngine,
-  ): { half: ClientHalf; trainer: LocalTrainer; tested: number } {
+  #open(algorithm: FederatedAlgorithm, task: Task, ctx: ClientEngine): Opened {
     const { program, data, runtime } = ctx.shared<SharedTraining>("training");
     const { site, state, random, log, metric, signal, copy } = ctx;
     const { head, traits, taskWeights, taskFor } = algorithm;
@@ -133,7 +152,7 @@ export class OnnxTrainer implements EngineExecutor {
       gpu: ctx.gpuIds.length > 0 ? ctx.gpu : undefined,
       train: { samples: data.train, rows, relabel: flips ? flipOf(data) : undefined },
       test,
-      defaults: { ...defaults, weights },
+      defaults: Object.assign({ weights }, defaults),
       scheduled: !!this.args.schedule,
     });
     const model = modelInfo(() => weights, structureOf(program, data.classes), head);

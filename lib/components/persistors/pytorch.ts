@@ -3,6 +3,7 @@ import { InputError } from "../../core/errors.ts";
 import { createRandom } from "../../core/random.ts";
 import type {
   Engine,
+  EngineListener,
   Persistor,
   PrepareContext,
   ServerContext,
@@ -43,7 +44,8 @@ interface Args {
 const BUILDING_SECONDS = 1800;
 
 /** Starts from a PyTorch class or checkpoint, and leaves files for `torch.load`. */
-export class PyTorchPersistor implements Persistor {
+export class PyTorchPersistor implements Persistor, EngineListener {
+  readonly hearsContributions = true;
   #initial: Weights = {};
   #accepted = 0;
 

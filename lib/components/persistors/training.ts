@@ -28,6 +28,7 @@ import { ClientTests, recordScores, savePersonalModels, weightedMeans } from "./
 import { FilePersistor } from "./file.ts";
 import { type ModelSource, openModel } from "./model_source.ts";
 import { ModelTests, type TestSettings } from "./model_tests.ts";
+import { PacedSaves } from "./paced_saves.ts";
 import { chanceNotice, checkTrainers, isOnnxTrainer } from "./training_checks.ts";
 
 interface Args extends LossSettings {
@@ -68,6 +69,7 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
   #empty: number[] = [];
   #labelsPublished = false;
   readonly #tests: ModelTests;
+  readonly #saves = new PacedSaves((weights, ctx) => this.#write(weights, ctx));
   /** Those of the last test. */
   #scores: Scores = {};
   #algorithm?: ServerHalf;
@@ -189,23 +191,23 @@ export class Training implements Persistor, Trained, DataHolder, TrainingSource 
   }
 
   save(weights: Weights, ctx: Engine): Promise<void> {
+    return this.#saves.save(weights, ctx);
+  }
+
+  #write(weights: Weights, ctx: Engine): Promise<void> {
     // An export takes too long for every round, so the outdated one goes until the workflow ends.
     removeResult(this.#exportPath(ctx, "onnx"));
     if (this.#stateDict) removeResult(this.#exportPath(ctx, "pt"));
     return this.#file.save(weights, ctx);
   }
 
-  onEvent(event: ServerEvent, ctx: Engine): void | Promise<void> {
-    // That event comes for every update, and even an idle promise would slow down a large round.
-    if (event !== "BEFORE_CONTRIBUTION_ACCEPT") return this.#handle(event, ctx);
-  }
-
-  async #handle(event: ServerEvent, ctx: Engine): Promise<void> {
+  async onEvent(event: ServerEvent, ctx: Engine): Promise<void> {
     await this.#file.onEvent(event, ctx);
     if (!this.#labelsPublished && this.#isDataUsed(ctx)) this.#publishLabels(ctx);
     await this.#tests.onEvent(event, ctx);
     if (event === "END_RUN") this.#review(ctx);
     if (event !== "END_WORKFLOW") return;
+    await this.#saves.flush(ctx);
     await this.#export(ctx);
     if (this.args.savesPersonal && this.#algorithm?.isPersonal) {
       const path = join(ctx.runDir, this.args.path);

@@ -7,6 +7,7 @@ import type {
   Aggregator,
   Algorithm,
   Engine,
+  EngineListener,
   Persistor,
   PrepareContext,
   ServerEvent,
@@ -29,9 +30,8 @@ interface ComponentCall {
   aggregate: Required<Aggregate>;
 }
 
-export class PythonServerHost implements ServerListener {
-  /** Python's components get each update, so workers must not sum them. */
-  readonly readsUpdates = true;
+export class PythonServerHost implements EngineListener {
+  readonly hearsContributions = true;
   #process!: HostProcess;
   #ctx!: Engine;
   #starting?: Promise<void>;

@@ -1,6 +1,6 @@
 import { dirname, join } from "node:path";
 import { weightOf } from "../../aggregation/kernels/group_sums.ts";
-import type { Engine, ServerEvent, ServerListener } from "../../core/server.ts";
+import type { Engine, EngineListener, ServerEvent } from "../../core/server.ts";
 import type { Update } from "../../core/task.ts";
 import { makeFolder, statOf, writeAtomic, writeError } from "../../formats/files.ts";
 import type { Selection } from "./model_selector.ts";
@@ -68,7 +68,8 @@ function describeBest({ metric, metaKey, lowerIsBetter, round, value }: Selectio
 }
 
 /** Writes the clients' metrics as NVFlare's MetricsArtifactWriter does: by round, and a summary. */
-export class MetricsArtifacts implements ServerListener {
+export class MetricsArtifacts implements EngineListener {
+  readonly hearsContributions = true;
   #sites: { name: string; metrics: Named[]; weight: number }[] = [];
   #skipped: { name: string; reason: string; site: string }[] = [];
 

@@ -1,10 +1,10 @@
 import { isFalling } from "../../core/metric_names.ts";
 import { weightOf } from "../../aggregation/kernels/group_sums.ts";
 import type {
+  EngineListener,
   PrepareContext,
   ServerContext,
   ServerEvent,
-  ServerListener,
 } from "../../core/server.ts";
 import { listNames } from "../../core/suggest.ts";
 import type { Update } from "../../core/task.ts";
@@ -29,7 +29,8 @@ export interface Selection extends Pick<Args, "metric" | "metaKey" | "lowerIsBet
  * taken to have measured the model that they received, which is still `ctx.weights` at that moment.
  * Round 0 is not rated, since its model is untrained.
  */
-export class ModelSelector implements ServerListener {
+export class ModelSelector implements EngineListener {
+  readonly hearsContributions = true;
   #sum = 0;
   #weight = 0;
   #warned = false;

@@ -152,6 +152,21 @@ export class Rounds implements ScheduledWorkflow {
     const groups = this.#groups(targets, "weights" in content ? content.weights : ctx.weights, ctx);
     const start = ctx.now;
     let observed = false;
+    const accept = async (update: Update): Promise<void> => {
+      if (!isEmpty(update.weights)) {
+        await ctx.fire("BEFORE_CONTRIBUTION_ACCEPT", update);
+        this.#kind.observe(update, ctx);
+        await aggregator.accept(update, ctx);
+      } else if (this.#countsWithoutWeights(update)) observed = true;
+      else return;
+      if (algorithm.observe) await algorithm.observe(update, ctx);
+      early?.observe(update);
+    };
+    // A worker sums an update only if nothing else here wants it. Accepting it then takes no waiting.
+    const acceptSummed = (update: Update): void => {
+      aggregator.accept(update, ctx);
+      early?.observe(update);
+    };
     const { late, dropped } = await ctx.broadcast({
       name: task,
       ...content,
@@ -162,16 +177,7 @@ export class Rounds implements ScheduledWorkflow {
       ignoreErrors,
       streaming: aggregator.streaming,
       groups,
-    }, async (update) => {
-      if (update.summed || !isEmpty(update.weights)) {
-        await ctx.fire("BEFORE_CONTRIBUTION_ACCEPT", update);
-        this.#kind.observe(update, ctx);
-        await aggregator.accept(update, ctx);
-      } else if (this.#countsWithoutWeights(update)) observed = true;
-      else return;
-      if (algorithm.observe) await algorithm.observe(update, ctx);
-      early?.observe(update);
-    });
+    }, (update) => update.summed ? acceptSummed(update) : accept(update));
     this.#seen.rounds++;
     if (late.length + dropped.length > 0) {
       this.#seen[timeout && ctx.now >= start + timeout ? "endedByDeadline" : "endedByQuorum"] =

@@ -29,7 +29,7 @@ async function answer(request: Request): Promise<void> {
       new Activity(setup, cells),
       (entry) => send({ type: "log", entry }),
     );
-    trapEscapes((what, error) => report(host.escaped(what, error)));
+    trapEscapes((what, error) => report(host.escaped(what, error)), host.onlyBuiltin);
     redirectConsole((level, message) => host.print(level, message));
     await host.load();
   } else if (request.type === "open-gpu") await host.openGpu();
@@ -41,7 +41,7 @@ async function answer(request: Request): Promise<void> {
 }
 
 port.addEventListener("message", async ({ data }: MessageEvent<ToWorker>) => {
-  if (data.type === "share") host.shared = data.values;
+  if (data.type === "share") queue = queue.then(() => void (host.shared = data.values));
   else if (data.type === "abort") host?.abort();
   else if (data.type === "close") {
     await host?.close();

@@ -2,9 +2,9 @@
  * Whether a debugger holds one of the Python processes, so that no timeout or progress bar gets in
  * its way. Any thread may start such a process, and the thread of the run keeps the tally.
  */
-import process from "node:process";
+import type { BroadcastChannel } from "node:worker_threads";
+import { nodeProcess } from "./node.ts";
 
-const { BroadcastChannel } = process.getBuiltinModule("node:worker_threads");
 const CHANNEL = "covey.debugging";
 
 interface Change {
@@ -17,8 +17,12 @@ const onTerminal = new Set<() => void>();
 let lastOver = -Infinity;
 let followers = 0;
 
+function openChannel(): BroadcastChannel {
+  return new (nodeProcess().getBuiltinModule("node:worker_threads").BroadcastChannel)(CHANNEL);
+}
+
 function post(change: Change): void {
-  const channel = new BroadcastChannel(CHANNEL);
+  const channel = openChannel();
   channel.postMessage(change);
   channel.close();
 }
@@ -32,7 +36,7 @@ export function announceDebugger(where: "terminal" | "elsewhere"): Disposable {
 
 /** Until disposed, this thread hears of debuggers. The functions below need that. */
 export function followDebuggers(): Disposable {
-  const channel = new BroadcastChannel(CHANNEL);
+  const channel = openChannel();
   channel.onmessage = (event) => {
     const { id, state } = (event as { data: Change }).data;
     if (state !== "over") debuggers.set(id, state);

@@ -1,5 +1,5 @@
 /** Catches the ways in which users' code can fail without throwing to its caller. */
-import process from "node:process";
+import { nodeProcess } from "./node.ts";
 
 /** Thrown by a limiter when a call ran out of time. */
 export class Overtime extends Error {}
@@ -56,9 +56,10 @@ function forbid(owner: object, method: string, name: string): void {
 
 /**
  * Until disposed, reports this thread's unhandled rejections, errors in timers and attempts to
- * exit, none of which then ends the thread.
+ * exit, none of which then ends the thread. A thread that runs only built-in code, which never
+ * exits, need not load `process` for that.
  */
-export function trapEscapes(report: Report): Disposable {
+export function trapEscapes(report: Report, onlyBuiltin = false): Disposable {
   if (reports.size === 0) {
     listen<PromiseRejectionEvent>(
       "unhandledrejection",
@@ -67,7 +68,7 @@ export function trapEscapes(report: Report): Disposable {
     );
     listen<ErrorEvent>("error", "threw outside its call", (e) => e.error);
     forbid(Deno, "exit", "Deno.exit");
-    forbid(process, "exit", "process.exit");
+    if (!onlyBuiltin) forbid(nodeProcess(), "exit", "process.exit");
     forbid(globalThis, "close", "close");
   }
   reports.add(report);

@@ -2,9 +2,9 @@
  * Keeps the bundled jobs that were downloaded. Each version of a job has a folder of its own, named
  * by its content, so a new download never changes the files under a run.
  */
-import { createHash } from "node:crypto";
 import { homedir } from "node:os";
 import { dirname, join } from "node:path";
+import { nodeProcess } from "../core/node.ts";
 import { InputError } from "../core/errors.ts";
 import { rename } from "../formats/entries.ts";
 import { reasonOf, statOf } from "../formats/files.ts";
@@ -19,7 +19,7 @@ export function cacheFolder(): string {
 }
 
 function digest(parts: (string | Uint8Array)[]): string {
-  const hash = createHash("sha256");
+  const hash = nodeProcess().getBuiltinModule("node:crypto").createHash("sha256");
   for (const part of parts) hash.update(`${part.length}:`).update(part);
   return hash.digest("hex").slice(0, 20);
 }

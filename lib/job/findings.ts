@@ -103,7 +103,8 @@ export class Findings {
 
   /** The value as the schema gives it, or `undefined` after noting what is wrong. */
   parse<T>(schema: z.ZodType<T>, value: unknown, place: Place): T | undefined {
-    const result = schema.safeParse(value, { error: describe });
+    // A schema is used about once, so compiling it would only cost time.
+    const result = schema.safeParse(value, { error: describe, jitless: true });
     for (const { path, message } of result.error?.issues ?? []) {
       this.problem(place.at(...path), message);
     }

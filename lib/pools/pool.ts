@@ -37,6 +37,8 @@ export interface WorkerAssignment {
   slots: WorkerSlot[];
   /** Whether client i always runs in slot i mod the number of slots, or takes any that is free. */
   pinned: boolean;
+  /** How many slots get a thread at once, if the others may wait until tasks prove slow. */
+  firstThreads?: number;
   /** How many Python clients stay alive without `-t` having asked for it. They must fit in memory. */
   livePythons?: number;
 }

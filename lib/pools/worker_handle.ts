@@ -2,6 +2,7 @@ import { InputError, RunError } from "../core/errors.ts";
 import { settlesWithin } from "../core/guard.ts";
 import { threadEnded } from "../gpu/teardown.ts";
 import { Activity } from "./activity.ts";
+import { takeWorker } from "./early_workers.ts";
 import type { FromWorker, Request, ToWorker } from "./messages.ts";
 import { packBatch, unpackResults } from "./packing.ts";
 import type { EncodedResult, PoolEvents, Setup, TaskBatch, WorkerSlot } from "./pool.ts";
@@ -11,7 +12,7 @@ const CLOSING_MS = 250;
 
 /** The main thread's end of one worker. */
 export class WorkerHandle {
-  readonly #worker = new Worker(import.meta.resolve("../../workers/client.ts"), { type: "module" });
+  readonly #worker = takeWorker();
   readonly #activity: Activity;
   readonly #events: PoolEvents;
   readonly #waiting: { batch?: TaskBatch; resolve(results: EncodedResult[]): void }[] = [];
@@ -19,6 +20,7 @@ export class WorkerHandle {
   #watch?: Disposable;
   /** Resolves when the clients' classes are loaded. */
   readonly ready: Promise<unknown>;
+  isReady = false;
 
   constructor(setup: Setup, readonly slot: WorkerSlot, events: PoolEvents) {
     this.#events = events;
@@ -28,7 +30,8 @@ export class WorkerHandle {
       event.preventDefault();
       events.fail(new RunError(`A worker stopped: ${event.message}`));
     };
-    this.ready = this.ask({ type: "load", setup, slot, cells: this.#activity.cells });
+    this.ready = this.ask({ type: "load", setup, slot, cells: this.#activity.cells })
+      .then(() => this.isReady = true);
   }
 
   /** How many requests are unanswered. */

@@ -17,35 +17,58 @@ interface Waiting {
   resolve(results: EncodedResult[]): void;
 }
 
+/** A thread that has been held back starts when a batch has waited this long with none finishing. */
+const PATIENCE_MS = 400;
+
 /** Runs clients in Web Workers, which stay warm for the whole run. */
 export class WorkerPool implements Pool {
-  readonly #workers: WorkerHandle[];
+  readonly #workers: WorkerHandle[] = [];
   /** A queue for each worker when clients are pinned, else one for all. */
   readonly #queues: Waiting[][];
   readonly #models = new SharedModels();
   readonly #spares = new SpareBuffers();
   readonly #memory?: PythonMemory;
+  #shared?: Map<string, unknown>;
+  #growing?: ReturnType<typeof setTimeout>;
+  #stopped = false;
 
-  constructor(setup: Setup, { slots, pinned, livePythons }: WorkerAssignment, events: PoolEvents) {
+  constructor(
+    private readonly setup: Setup,
+    private readonly assignment: WorkerAssignment,
+    private readonly events: PoolEvents,
+  ) {
+    const { slots, pinned, livePythons, firstThreads = slots.length } = assignment;
     if (livePythons) this.#memory = new PythonMemory(livePythons);
-    this.#workers = slots.map((slot) => new WorkerHandle(setup, slot, events));
     this.#queues = pinned ? slots.map(() => []) : [[]];
+    while (this.#workers.length < firstThreads) this.#addWorker();
+  }
+
+  #addWorker(): void {
+    const place = this.#workers.length;
+    const worker = new WorkerHandle(this.setup, this.assignment.slots[place], this.events);
+    this.#workers.push(worker);
+    if (this.#shared) worker.tell({ type: "share", values: this.#shared });
+    worker.ready.then(() => this.#feed(place % this.#queues.length));
   }
 
   get capacity(): number {
-    return this.#workers.length;
+    return this.assignment.slots.length;
   }
 
+  /** One worker shows whether the clients' code loads. The others join the run as they get ready. */
   async start(): Promise<void> {
-    await Promise.all(this.#workers.map((worker) => worker.ready));
+    await Promise.race(this.#workers.map((worker) => worker.ready));
     // An adapter is chosen through environment variables, which all threads share, so the workers
     // open theirs one at a time.
+    if (this.#workers.every(({ slot }) => slot.adapter === undefined)) return;
+    await Promise.all(this.#workers.map((worker) => worker.ready));
     for (const worker of this.#workers) {
       if (worker.slot.adapter !== undefined) await worker.ask({ type: "open-gpu" });
     }
   }
 
   share(values: Map<string, unknown>): void {
+    this.#shared = values;
     for (const worker of this.#workers) worker.tell({ type: "share", values });
   }
 
@@ -84,17 +107,28 @@ export class WorkerPool implements Pool {
   #feed(home: number): void {
     const queue = this.#queues[home];
     const workers = this.#queues.length === 1 ? this.#workers : [this.#workers[home]];
+    clearTimeout(this.#growing);
     while (queue.length > 0) {
       const quick = queue[0].batch.clientTasks.length > 1;
       const worker = workers.find((worker) => worker.load === 0) ??
-        workers.find((worker) => quick && worker.load === 1);
-      if (!worker) return;
+        workers.find((worker) => quick && worker.load === 1 && worker.isReady);
+      if (!worker) return this.#growLater();
       const { batch, resolve } = queue.shift()!;
       this.#send(worker, batch).then((results) => {
         resolve(results);
         this.#feed(home);
       });
     }
+  }
+
+  #growLater(): void {
+    if (this.#stopped || this.#workers.length === this.capacity) return;
+    this.#growing = setTimeout(() => this.#addWorker(), PATIENCE_MS);
+  }
+
+  #stopGrowing(): void {
+    this.#stopped = true;
+    clearTimeout(this.#growing);
   }
 
   async #send(worker: WorkerHandle, batch: TaskBatch): Promise<EncodedResult[]> {
@@ -116,10 +150,12 @@ export class WorkerPool implements Pool {
   }
 
   abort(): void {
+    this.#stopGrowing();
     for (const worker of this.#workers) worker.tell({ type: "abort" });
   }
 
   async close(): Promise<void> {
+    this.#stopGrowing();
     await Promise.all(this.#workers.map((worker) => worker.close()));
   }
 }

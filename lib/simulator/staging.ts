@@ -9,10 +9,10 @@ import { type Plan, planJob } from "../job/plan.ts";
 import type { Pool, PoolEvents, Setup, WorkerAssignment } from "../pools/pool.ts";
 import { WorkerPool } from "../pools/workers.ts";
 import { checkDebugPorts } from "../python_bridge/debuggers.ts";
-import { Checkpoints } from "../workspace/checkpoints.ts";
+import { CheckpointReader } from "../workspace/checkpoints.ts";
 import type { LogWriter } from "../workspace/log_writer.ts";
 import type { SimulateOptions } from "./options.ts";
-import { assignWorkers } from "./worker_assignment.ts";
+import { assignWorkers, holdBackThreads } from "./worker_assignment.ts";
 import { prepareServer } from "./server_components.ts";
 import type { Supervisor } from "./supervisor.ts";
 
@@ -31,6 +31,8 @@ export interface StagedRun {
   assembly: SiteComponents;
   /** Whether any of the server's components is the user's. */
   ownServerCode: boolean;
+  /** It may hold the checkpoint already. */
+  checkpointReader: CheckpointReader;
 }
 
 export interface RunServices {
@@ -94,7 +96,11 @@ async function openPool(
       events,
     );
   }
-  if (!inline) return new WorkerPool(setup, assignment, events);
+  if (!inline) {
+    const onlyBuiltin = [...partsIn(plan.apps.map((app) => app.parts))].every(isBuiltin);
+    const isFree = onlyBuiltin && !plan.runsScripts && !plan.pythonClasses && !options.gpu;
+    return new WorkerPool(setup, isFree ? holdBackThreads(assignment) : assignment, events);
+  }
   const { InlinePool }: typeof import("../pools/inline.ts") = await import(
     import.meta.resolve("../pools/inline.ts")
   );
@@ -114,7 +120,10 @@ export async function stage(options: SimulateOptions, services: RunServices): Pr
     throw new InputError(`${classes.notResumable} Leave out --resume to run the job again.`);
   }
 
-  if (plan.runsScripts || classes) checkDebugPorts(plan.clients);
+  if (plan.runsScripts || classes) {
+    checkDebugPorts(plan.clients);
+    supervisor.followDebuggers();
+  }
   const inline = runsInline(plan, options);
   if (options.nats && options.threads) {
     log.warn("-t has no effect with --nats. Give it to each worker.");
@@ -155,8 +164,9 @@ export async function stage(options: SimulateOptions, services: RunServices): Pr
   if (runsInThisThread) supervisor.trapEscapes();
   const shared = new Map<string, unknown>();
   const share = (key: string, value: unknown): void => void shared.set(key, value);
+  const checkpointReader = new CheckpointReader();
   const resumedTensors = (): string[] => {
-    const [snapshot] = options.resume ? new Checkpoints(workspace).read() : [];
+    const snapshot = options.resume ? checkpointReader.peek(workspace) : undefined;
     return Object.keys(snapshot?.weights ?? {});
   };
   let preparing = ownServerCode;
@@ -181,5 +191,5 @@ export async function stage(options: SimulateOptions, services: RunServices): Pr
   if (!services.checksOnly) {
     (backend.fellBack ? log.warn : log.info)(`Aggregation: ${backend.description}`);
   }
-  return { plan, setup, assignment, pool, backend, assembly, ownServerCode };
+  return { plan, setup, assignment, pool, backend, assembly, ownServerCode, checkpointReader };
 }

@@ -15,7 +15,6 @@ export class Supervisor {
 
   constructor(caller?: AbortSignal) {
     this.#stopped.promise.catch(() => {});
-    this.#cleanup.use(followDebuggers());
     const interrupt = (): void => {
       this.interrupted = !this.signal.aborted;
       this.fail(caller?.reason);
@@ -44,6 +43,11 @@ export class Supervisor {
     this.#cleanup.use(trapEscapes((what, cause) => {
       this.fail(new RunError(`${this.place()}: a component ${what}\n${explain(cause)}`, { cause }));
     }));
+  }
+
+  /** Call this when the job runs Python, so that time at a breakpoint counts towards no limit. */
+  followDebuggers(): void {
+    this.#cleanup.use(followDebuggers());
   }
 
   /** Fails the run once the server has waited for `seconds` with no client at work. */

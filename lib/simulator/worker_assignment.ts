@@ -52,6 +52,17 @@ function groupSlots(groups: number[][], clients: number, keepsAll: boolean): Wor
 }
 
 /**
+ * For clients that cannot tell whether they stay in memory or run at once. More threads than cores
+ * then only help to even out slow tasks, so they are not started until tasks prove slow.
+ */
+export function holdBackThreads(assignment: WorkerAssignment): WorkerAssignment {
+  const [{ slots }, cores] = [assignment, navigator.hardwareConcurrency];
+  if (slots.length <= cores) return assignment;
+  const swapping = slots.map((slot) => ({ ...slot, resident: false }));
+  return { slots: swapping, pinned: false, firstThreads: cores };
+}
+
+/**
  * Spreads the clients over threads, from `-t` and `-gpu`.
  *
  * With `python`, the clients run Python processes: the GPU ids are CUDA's, and every client stays

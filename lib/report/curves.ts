@@ -1,6 +1,6 @@
 /** `metrics.jsonl` as curves. Memory holds one round's values, and a bounded number of points. */
 import { join } from "node:path";
-import { isFalling } from "../core/metric_names.ts";
+import { isFalling } from "../core/metric_direction.ts";
 import { WORKSPACE_ENTRIES as ENTRIES } from "../core/records.ts";
 import type { Metric } from "../core/server.ts";
 import { readRecords } from "./lines.ts";

@@ -1,5 +1,5 @@
 /** The columns of a table that compares runs or cells: their numbers, and those as text. */
-import { betterEnd } from "../core/metric_names.ts";
+import { betterEnd } from "../core/metric_direction.ts";
 import type { Subject } from "./curve_sections.ts";
 import { type Estimate, estimate, extent, formatEstimates } from "./numbers.ts";
 import { finalMetrics, type Run, simulatedSeconds } from "./run.ts";

@@ -1,5 +1,5 @@
 /** The report of one run, and the pieces of it that comparisons use too. */
-import { betterEnd } from "../core/metric_names.ts";
+import { betterEnd } from "../core/metric_direction.ts";
 import { readAttendance } from "./attendance.ts";
 import {
   attendanceSection,

@@ -1,5 +1,5 @@
 /** A sweep's results, and their page. */
-import { isFalling } from "../core/metric_names.ts";
+import { isFalling } from "../core/metric_direction.ts";
 import { listNames, suggest } from "../core/suggest.ts";
 import { PALETTE } from "./chart.ts";
 import { overlaidSections, resultTable, troubleSection } from "./comparison.ts";

@@ -1,6 +1,6 @@
 /** The server's tests of the global model: when they are due, and what follows from them. */
 import { RunError } from "../../core/errors.ts";
-import { isFalling } from "../../core/metric_names.ts";
+import { isFalling } from "../../core/metric_direction.ts";
 import type { Engine, ServerEvent } from "../../core/server.ts";
 import { listNames } from "../../core/suggest.ts";
 import { cloneWeights, type Weights } from "../../core/tensor.ts";

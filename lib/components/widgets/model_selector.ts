@@ -1,4 +1,4 @@
-import { isFalling } from "../../core/metric_names.ts";
+import { isFalling } from "../../core/metric_direction.ts";
 import { weightOf } from "../../aggregation/kernels/group_sums.ts";
 import type {
   EngineListener,

@@ -131,10 +131,12 @@ Deno.test("the help of another job says what each variable sets", async () => {
   assert.deepEqual([code, unknown.code], [0, 0]);
 });
 
-/** Gives two rounds, in place of thirty, to each run of digits that names no number of rounds. */
-function shortened(script) {
-  return script.replaceAll("\\\n", " ")
-    .replaceAll(/^covey (simulate|sweep) digits(?!.* rounds=)/gm, "$& --set rounds=2");
+/** What a command leaves to the job is made small. The pages of `WALKS` run at their full size. */
+function shorten(line, command) {
+  const rounds = / rounds=/.test(line) ? "" : " --set rounds=2";
+  const epochs = / (epochs|local_steps)=/.test(line) ? "" : " --set epochs=1";
+  const threads = / -t /.test(line) ? "" : command === "sweep" ? " --inline" : " -t 1";
+  return line + rounds + epochs + threads;
 }
 
 for (const page of PAGES.filter((page) => !WALKS.includes(page))) {
@@ -142,7 +144,10 @@ for (const page of PAGES.filter((page) => !WALKS.includes(page))) {
   if (scripts.length === 0) continue;
   testNeeding(needsShell, `the commands of ${page} succeed`, async () => {
     for (const script of scripts) {
-      const commands = page === "README.md" ? script : shortened(script);
+      const commands = script.replaceAll("\\\n", " ").replaceAll(
+        /^covey (simulate|sweep) digits.*/gm,
+        shorten,
+      );
       assert.match(await shell(commands, userFolder()), /Finished|±|can run/);
     }
   });

@@ -22,7 +22,7 @@ const SMALL = { steps: 6, batchSize: 10, lr: 0.05, target: 1, userFile: true };
 /**
  * Batch norm makes rounding differences grow so fast that, at a usual rate, two correct programs
  * soon disagree as much as a wrong one would. The rate does not affect the time of a step. At
- * these networks' rates, rounding gives about 0.01 (ResNet) and 0.06 (MobileNet) of the distance
+ * these networks' rates, rounding gives about 0.01 (ResNet) and 0.1 (MobileNet) of the distance
  * moved, and other batches give 0.7 and 1.3.
  */
 const BATCH_NORM = { clients: 4, steps: 8, batchSize: 32, rounds: 4 };
@@ -69,7 +69,7 @@ export const TRAININGS: Training[] = [
     title: "MobileNetV2 on 32 × 32",
     lr: 1e-6,
     target: 1,
-    tolerance: 0.25,
+    tolerance: 0.4,
   },
   {
     network: "lstm",

@@ -41,7 +41,8 @@ export function* batches(
     if (random) shuffle(order, random);
     for (let start = 0; start < order.length; start += size) {
       const rows = order.subarray(start, start + size);
-      const [x, y] = [head(full.x, rows.length), head(full.y, rows.length)];
+      const x = head(full.x, rows.length);
+      const y = head(full.y, rows.length);
       gather(samples.x.data, x.data, rows);
       gather(samples.y.data, y.data, rows);
       if (samples.augment && random) {
@@ -74,7 +75,9 @@ function scale(
 }
 
 /** The first `count` samples, in the same memory. */
-function head({ dtype, shape, data }: Tensor, count: number): Tensor {
+function head(tensor: Tensor, count: number): Tensor {
+  const { dtype, shape, data } = tensor;
+  if (count === shape[0]) return tensor;
   const shorter = shape.with(0, count);
   return { dtype, shape: shorter, data: data.subarray(0, elementCount(shorter)) };
 }
@@ -84,14 +87,25 @@ function wordsOf(data: TypedArray): NumberArray {
   return isBig(data) ? new Int32Array(data.buffer, data.byteOffset, 2 * data.length) : data;
 }
 
+/** A shorter sample is copied sooner by a loop than a view of it is made. */
+const LEAST_VIEWED = 128;
+
 function gather(source: TypedArray, target: TypedArray, rows: Uint32Array): void {
   const [from, to] = [wordsOf(source), wordsOf(target)];
-  const widens = isBig(target) && !isBig(source);
-  const width = to.length / (widens ? 2 : 1) / rows.length | 0;
-  for (let row = 0; row < rows.length; row++) {
-    const sample = from.subarray(rows[row] * width, (rows[row] + 1) * width);
-    if (!widens) to.set(sample, row * width);
-    // Ids that are stored in fewer bits are never negative, so their high words stay 0.
-    else for (let i = 0; i < width; i++) to[2 * (row * width + i)] = sample[i];
+  // Ids that are stored in fewer bits are never negative, so their high words stay 0.
+  const step = isBig(target) && !isBig(source) ? 2 : 1;
+  const width = to.length / step / rows.length | 0;
+  if (step === 1 && width >= LEAST_VIEWED) {
+    rows.forEach((row, i) => to.set(from.subarray(row * width, (row + 1) * width), i * width));
+    return;
+  }
+  // Rows lie anywhere in memory. Reading a little of each in turn waits for them all at once.
+  for (let start = 0; start < width; start += 16) {
+    const count = Math.min(16, width - start);
+    for (let i = 0; i < rows.length; i++) to[step * (i * width + start)] = from[rows[i] * width + start];
+    for (let i = 0; count > 1 && i < rows.length; i++) {
+      const [read, write] = [rows[i] * width + start, i * width + start];
+      for (let k = 1; k < count; k++) to[step * (write + k)] = from[read + k];
+    }
   }
 }

@@ -36,14 +36,15 @@ export function factorsOf(options: OptimizerOptions): Factors {
   const { optimizer, lr, momentum, weightDecay, mu, corrected, clipNorm, sharpness } = options;
   const scale = optimizer === "sgd" ? -lr : 1;
   const beforeClipping = clipNorm ? 1 : scale;
-  return {
-    ...optimizer === "sgd" && { gradient: scale, ...momentum && { momentum } },
-    ...weightDecay && { decay: (optimizer === "adam" ? 1 : -lr) * weightDecay },
-    ...mu && { mu: beforeClipping * mu },
-    ...corrected && { correction: beforeClipping },
-    ...clipNorm && { clipNorm },
-    ...sharpness && { sharpness },
-  };
+  const factors: Factors = {};
+  if (optimizer === "sgd") factors.gradient = scale;
+  if (optimizer === "sgd" && momentum) factors.momentum = momentum;
+  if (weightDecay) factors.decay = (optimizer === "adam" ? 1 : -lr) * weightDecay;
+  if (mu) factors.mu = beforeClipping * mu;
+  if (corrected) factors.correction = beforeClipping;
+  if (clipNorm) factors.clipNorm = clipNorm;
+  if (sharpness) factors.sharpness = sharpness;
+  return factors;
 }
 
 /** A constant, or the name of a scalar in the graph. */

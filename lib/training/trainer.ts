@@ -73,18 +73,21 @@ export interface Gradient {
   loss: number;
 }
 
+/** The factors that follow from the job's own rates. */
+const CONSTANT_FACTORS = ["gradient", "momentum", "decay", "correction"];
+
 /** The factors as the graph takes them, and the values of those that are its inputs. */
 function splitFactors(
   options: TrainerOptions,
 ): { factors: Factors<number | string>; feeds: Record<string, Tensor> } {
-  const constants = options.varying ? [] : ["gradient", "momentum", "decay", "correction"];
-  const feeds: Record<string, Tensor> = {};
-  const entries = Object.entries(factorsOf(options)).map(([name, value]) => {
-    if (constants.includes(name)) return [name, value];
-    feeds[`covey/factor/${name}`] = tensor(value);
-    return [name, `covey/factor/${name}`];
-  });
-  return { factors: Object.fromEntries(entries), feeds };
+  const values = factorsOf(options);
+  const [factors, feeds]: [Factors<number | string>, Record<string, Tensor>] = [values, {}];
+  for (const name of Object.keys(values) as (keyof Factors)[]) {
+    if (!options.varying && CONSTANT_FACTORS.includes(name)) continue;
+    feeds[`covey/factor/${name}`] = tensor(values[name]!);
+    factors[name] = `covey/factor/${name}`;
+  }
+  return { factors, feeds };
 }
 
 /** `only` in the graph's order, so that the order in which it was given opens no session. */
@@ -151,12 +154,15 @@ export async function openTrainer(program: Program, options: TrainerOptions): Pr
         () => FitterChoice.open(program, unpacked, form, options, () => entry.log),
       );
       const result = await fitter.fit(inputs, first, rest);
-      const names = network.graph.inputs.slice(1).map(({ name }) => name);
-      const entries = stepping
-        ? names.map((name) => [name, result.weights[name] ?? copy(weights[name])])
-        : (only ?? names).filter((name) => !program.statistics.includes(name))
-          .map((name) => [name, result.weights[name] ?? zeros("float32", weights[name].shape)]);
-      return { ...result, weights: Object.fromEntries(entries) };
+      const all: Weights = {};
+      for (const { name } of network.graph.inputs.slice(1)) {
+        const changed = result.weights[name];
+        if (stepping) all[name] = changed ?? copy(weights[name]);
+        else if ((!only || only.includes(name)) && !program.statistics.includes(name)) {
+          all[name] = changed ?? zeros("float32", weights[name].shape);
+        }
+      }
+      return { weights: all, steps: result.steps, loss: result.loss };
     });
   }
 

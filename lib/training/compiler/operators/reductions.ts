@@ -25,15 +25,19 @@ function reduction(reduce: Reduction): Operator {
   };
 }
 
-/** The largest element, the exponentials of the differences from it, and their sum. */
-function exponentials(
-  e: Emitter,
-  x: Value,
-  axes: number[],
-): Record<"top" | "each" | "total", Value> {
-  const top = largest(e, e.share(x), axes);
-  const each = e.share(e.map((a, b) => f.exp(f.sub(a, b)), [x, top]));
-  return { top, each, total: sum(e, each, axes) };
+/** The largest element along an axis, the exponentials of the differences from it, and their sum. */
+type Exponentials = Record<"top" | "each" | "total", Value> & { axis: number };
+
+/** A loss takes both the softmax and its logarithm of one value. */
+const lastExponentials = new WeakMap<Value, Exponentials>();
+
+function exponentials(e: Emitter, x: Value, axis: number): Exponentials {
+  if (lastExponentials.get(x)?.axis !== axis) {
+    const top = largest(e, e.share(x), [axis]);
+    const each = e.share(e.map((a, b) => f.exp(f.sub(a, b)), [x, top]));
+    lastExponentials.set(x, { axis, top, each, total: sum(e, each, [axis]) });
+  }
+  return lastExponentials.get(x)!;
 }
 
 function inverseDeviation({ e, float }: Call, variance: Value): Value {
@@ -75,11 +79,11 @@ export const REDUCTIONS: Operators = {
   },
 
   Softmax: ({ e, x, axis }) => {
-    const { each, total } = exponentials(e, x, [axis(-1)]);
+    const { each, total } = exponentials(e, x, axis(-1));
     return e.map(f.div, [each, total]);
   },
   LogSoftmax: ({ e, x, axis }) => {
-    const { top, total } = exponentials(e, x, [axis(-1)]);
+    const { top, total } = exponentials(e, x, axis(-1));
     return e.map(f.sub, [e.map(f.sub, [x, top]), e.map(f.log, [total])]);
   },
 

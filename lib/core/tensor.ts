@@ -107,7 +107,7 @@ export function numbersOf({ data }: Tensor): NumberArray {
 }
 
 /** Rounds to the nearest integer, and a tie to the even one, as `numpy.rint` does. */
-function rint(x: number): number {
+export function rint(x: number): number {
   const rounded = Math.round(x);
   return rounded - x === 0.5 && rounded % 2 !== 0 ? rounded - 1 : rounded;
 }

@@ -102,7 +102,9 @@ function gather(source: TypedArray, target: TypedArray, rows: Uint32Array): void
   // Rows lie anywhere in memory. Reading a little of each in turn waits for them all at once.
   for (let start = 0; start < width; start += 16) {
     const count = Math.min(16, width - start);
-    for (let i = 0; i < rows.length; i++) to[step * (i * width + start)] = from[rows[i] * width + start];
+    for (let i = 0; i < rows.length; i++) {
+      to[step * (i * width + start)] = from[rows[i] * width + start];
+    }
     for (let i = 0; count > 1 && i < rows.length; i++) {
       const [read, write] = [rows[i] * width + start, i * width + start];
       for (let k = 1; k < count; k++) to[step * (write + k)] = from[read + k];

@@ -22,9 +22,9 @@ import {
   trace,
   withObjective,
 } from "./objective.ts";
-import type { Program } from "./program.ts";
+import type { Program, Unpacked } from "./program.ts";
 import { loadRuntime, openSession, type RuntimeChoice, type Session } from "./runtime/runtime.ts";
-import { allOf, Sessions, type Unpacked } from "./runtime/sessions.ts";
+import { allOf, Sessions } from "./runtime/sessions.ts";
 import { PROBE_SIZES } from "./shapes.ts";
 import { type Batch, BatchCheck, vetWeights } from "./vet.ts";
 
@@ -123,11 +123,12 @@ export async function openEvaluator(
   program: Program,
   { runtime, threads = 1 }: { runtime?: RuntimeChoice; threads?: number } = {},
 ): Promise<Evaluator> {
-  const sessions = new Sessions<Reader>(program, await loadRuntime(runtime));
+  await loadRuntime(runtime);
+  const sessions = new Sessions<Reader>(program, runtime);
 
   /** Opens a session for these values of the graph that `g` has written. */
   async function open(
-    { engine }: Unpacked<Reader>,
+    { engine }: Unpacked,
     g: Builder,
     outputs: string[],
     objective: Objective | undefined,
@@ -136,13 +137,13 @@ export async function openEvaluator(
       inputs: [...g.base.inputs, targetInput(program.loss), ...feedInputs(objective)],
       outputs: outputs.map((name) => ({ name })),
     });
-    const session = await openSession(engine, graph, { intraOpNumThreads: threads });
+    const session = await openSession(await engine(), graph, { intraOpNumThreads: threads });
     return { session, outputs, close: session.close };
   }
 
   /** The reader's outputs for each batch, with its labels. */
   async function* read(
-    { network }: Unpacked<Reader>,
+    { network }: Unpacked,
     { session, outputs }: Reader,
     weights: Weights,
     batches: Iterable<Batch>,

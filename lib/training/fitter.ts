@@ -16,6 +16,8 @@ export interface FitInputs {
   lr: number;
   /** The source of dropout masks and other noise. */
   random: Random;
+  /** How many cores the compiled step may use. */
+  cores: number;
   /** Makes a tensor of the result from one that the fitter will use again. */
   copy(tensor: Tensor): Tensor;
 }

@@ -3,10 +3,9 @@ import { messageOf } from "../core/errors.ts";
 import type { Log } from "../core/task.ts";
 import type { Compilation } from "./compiler/open.ts";
 import type { FitInputs, FitResult, Fitter } from "./fitter.ts";
-import type { Program } from "./program.ts";
+import type { Program, Unpacked } from "./program.ts";
 import { openSession, type RuntimeChoice, type Session } from "./runtime/runtime.ts";
 import { repeatedStep, SessionFitter } from "./runtime/session_fitter.ts";
-import type { Unpacked } from "./runtime/sessions.ts";
 import { buildStep, type Step, type StepForm } from "./step.ts";
 import type { Batch } from "./vet.ts";
 
@@ -34,7 +33,7 @@ export class FitterChoice implements Fitter {
   /** `log` gives the log of the client that is training. */
   private constructor(
     private readonly program: Program,
-    private readonly unpacked: Omit<Unpacked<unknown>, "session">,
+    private readonly unpacked: Unpacked,
     private readonly form: StepForm,
     private readonly placement: Placement,
     private readonly log: () => Log,
@@ -42,24 +41,29 @@ export class FitterChoice implements Fitter {
 
   static async open(
     program: Program,
-    unpacked: Omit<Unpacked<unknown>, "session">,
+    unpacked: Unpacked,
     form: StepForm,
     placement: Placement,
     log: () => Log,
   ): Promise<FitterChoice> {
     const choice = new FitterChoice(program, unpacked, form, placement, log);
-    const { fallback } = unpacked.engine.runtime;
-    if (fallback) log().warn(`${fallback}. Training on Wasm, which is slower.`);
     if ((placement.runtime ?? "auto") !== "auto") return choice;
     const { Compilation }: typeof import("./compiler/open.ts") = await import(
       import.meta.resolve("./compiler/open.ts")
     );
-    choice.#compilation = new Compilation(program, unpacked.network, form);
+    choice.#compilation = new Compilation(
+      program,
+      unpacked.network,
+      form,
+      (message) => log().warn(message),
+    );
     return choice;
   }
 
-  #openSession(): Promise<Session> {
-    const { network, engine } = this.unpacked;
+  async #openSession(): Promise<Session> {
+    const [{ network }, engine] = [this.unpacked, await this.unpacked.engine()];
+    const { fallback } = engine.runtime;
+    if (fallback) this.log().warn(`${fallback}. Training on Wasm, which is slower.`);
     this.#step ??= buildStep(network, this.program, this.form);
     return openSession(engine, repeatedStep(this.#step, network));
   }
@@ -84,7 +88,8 @@ export class FitterChoice implements Fitter {
       const { onWebGpu }: typeof import("./runtime/webgpu.ts") = await import(
         import.meta.resolve("./runtime/webgpu.ts")
       );
-      const fitter = await onWebGpu(cpu, inputs, this.unpacked.engine.opsets, gpu, (error) => {
+      const { opsets } = await this.unpacked.engine();
+      const fitter = await onWebGpu(cpu, inputs, opsets, gpu, (error) => {
         this.log().warn(
           `Training continues on the processor: a step failed on WebGPU: ${reasonOf(error)}.`,
         );
@@ -102,7 +107,7 @@ export class FitterChoice implements Fitter {
   async fit(inputs: FitInputs, first: Batch, rest: Iterator<Batch>): Promise<FitResult> {
     const { gpu } = this.placement;
     const fitter = gpu && await (this.#gpu ??= this.#openOnGpu(gpu, inputs)) ||
-      this.#compilation?.fitterFor(first.x.shape[0]);
+      this.#compilation?.fitterFor(first.x.shape[0], inputs.cores);
     if (typeof fitter === "object") return await fitter.fit(inputs, first, rest);
     if (fitter && !this.#processor) {
       this.log().info(`Training on ONNX Runtime, since Covey does not compile ${fitter}.`);

@@ -16,7 +16,7 @@ export const HINTS = {
   fixedStatistics: "covey.fixed_statistics",
   /** On the node that joins the bags of an `EmbeddingBag`: its mode, and its padding index or -1. */
   bag: "covey.bag",
-  /** On a convolution or a pooling that is compiled: its output's lengths after the batch. */
+  /** On a convolution, pooling or resizing that is compiled: its output's lengths after the batch. */
   sampleShape: "covey.sample_shape",
 };
 

@@ -44,6 +44,8 @@ export interface LocalSetup {
   scheduled?: boolean;
   /** The layers whose input is the `features`. By default, the last. */
   head?: string;
+  /** How many cores the client has to itself. By default, 1. */
+  cores?: number;
   /** Makes each tensor that `train` gives, as a copy of one that the trainer will use again. */
   copy?: (tensor: Tensor) => Tensor;
 }
@@ -179,13 +181,14 @@ export class LocalTrainer {
   }
 
   async #open(options: Omit<TrainerOptions, "log">): Promise<Trainer> {
-    const { program, runtime, gpu, log, head, signal } = this.#setup;
-    const trainer = await openTrainer(program, {
+    const { program, runtime, gpu, log, head, signal, cores } = this.#setup;
+    const trainer = openTrainer(program, {
       ...options,
       runtime,
       gpu: await gpu?.(),
       log,
       head,
+      cores,
     });
     if (!closing.has(signal)) signal.addEventListener("abort", trainer.close, { once: true });
     closing.add(signal);

@@ -5,7 +5,7 @@ import type { LossForm } from "./loss.ts";
 import type { Metric } from "./metric_names.ts";
 import type { Network } from "./network.ts";
 import { withLogits } from "./logits.ts";
-import type { Engine, Runtime } from "./runtime/runtime.ts";
+import { type Engine, loadRuntime, type RuntimeChoice } from "./runtime/runtime.ts";
 
 /** All that a worker needs to train or evaluate a model, as plain data. */
 export interface Program extends LossForm {
@@ -28,16 +28,28 @@ export interface Program extends LossForm {
   measured: { shapes: [string, [number[], number[]]][] } | { trialWeights: Weights };
 }
 
+/** A program as it runs on samples of one shape. */
+export interface Unpacked {
+  network: Network;
+  /** Loads ONNX Runtime, which a thread that only takes compiled steps never needs. */
+  engine(): Promise<Engine>;
+}
+
 /** Unpacks a program for samples of `sampleShape`, unless it was made for a shape of its own. */
 export async function unpack(
   { onnx, name, loss, classesFirst, measured }: Program,
-  runtime: Runtime,
+  runtime: RuntimeChoice | undefined,
   sampleShape: number[],
-): Promise<{ network: Network; engine: Engine }> {
+): Promise<Unpacked> {
   const { graph, opsets } = decodeOnnx(onnx, name);
-  const engine = { runtime, opsets };
+  const engine = async () => ({ runtime: await loadRuntime(runtime), opsets });
   const network = "shapes" in measured
     ? { graph, shapes: new Map(measured.shapes) }
-    : await fitToSamples(graph, { engine, loss, sampleShape, weights: measured.trialWeights });
+    : await fitToSamples(graph, {
+      engine: await engine(),
+      loss,
+      sampleShape,
+      weights: measured.trialWeights,
+    });
   return { network: withLogits(network, loss, classesFirst), engine };
 }

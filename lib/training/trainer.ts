@@ -19,7 +19,6 @@ import { type LossFunction, type Objective, trace } from "./objective.ts";
 import type { Network } from "./network.ts";
 import { type Factors, factorsOf, type OptimizerOptions } from "./optimizer.ts";
 import type { Program } from "./program.ts";
-import { loadRuntime } from "./runtime/runtime.ts";
 import { Sessions } from "./runtime/sessions.ts";
 import type { Batch } from "./vet.ts";
 
@@ -38,6 +37,8 @@ export interface TrainerOptions extends OptimizerOptions, Placement {
   loss?: LossFunction;
   /** The layers whose input is the `features` of a loss. By default, the last. */
   head?: string;
+  /** How many cores a large step may use. It never changes the result. By default, 1. */
+  cores?: number;
   /** Told once for each session if steps run anywhere but on the native runtime, or why not. */
   log: Log;
 }
@@ -126,10 +127,9 @@ interface SharedSessions {
 const shared = new Set<SharedSessions>();
 
 /** Cheap to call for every task: on a thread, fits whose graphs are equal share one session. */
-export async function openTrainer(program: Program, options: TrainerOptions): Promise<Trainer> {
-  const { gpu = null, log } = options;
-  const key = `${options.runtime ?? "auto"} ${program.id}`;
-  const runtime = await loadRuntime(options.runtime);
+export function openTrainer(program: Program, options: TrainerOptions): Trainer {
+  const { gpu = null, log, runtime = "auto" } = options;
+  const key = `${runtime} ${program.id}`;
   const find = () => shared.values().find((entry) => entry.key === key && entry.gpu === gpu);
 
   /** Without `stepping`, gives gradients in place of weights. */
@@ -145,8 +145,8 @@ export async function openTrainer(program: Program, options: TrainerOptions): Pr
       const only = options.only && vetOnly(program, network, options.only);
       const objective = objectiveOf(program, network, options);
       const { random, anchor = weights, correction = {}, copy = cloneTensor } = extras;
-      const { lr } = options;
-      const inputs = { weights, anchor, correction, lr, random, feeds, copy };
+      const { lr, cores = 1 } = options;
+      const inputs = { weights, anchor, correction, lr, random, feeds, copy, cores };
       Object.assign(feeds, objective?.feeds);
       const form = { optimizer, factors, only, objective };
       const fitter = await unpacked.session(

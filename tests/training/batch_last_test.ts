@@ -44,7 +44,9 @@ Deno.test("a convolution that is fused with its pooling trains as one that is no
       await load([node("Neg", ["c"], "n"), node("Neg", ["n"], "d")]),
     ];
     const batches = [{ x: noise([4, 2, ...image]), y: noise([4, ...fused.outputShape]) }];
-    const [actual, expected] = [await fitOnce(fused, batches), await fitOnce(apart, batches)];
+    const [actual, expected] = await Promise.all(
+      [fused, apart].map((model) => fitOnce(model, batches, { runtime: "node" })),
+    );
     for (const name in tensors) {
       assert.notDeepEqual(actual.weights[name], tensors[name]);
       assertClose(actual.weights[name], expected.weights[name], `${kernel}: ${name}`);

@@ -99,7 +99,9 @@ async function check(use, random) {
   assert.deepEqual(model.warnings, []);
   const { weights: stepped, loss } = await fitOnce(model, [{ x, y }]);
   assertClose(loss, await lossAt(weights), "loss", 1e-4);
+  const plain = await fitOnce(model, [{ x, y }], { runtime: "node" });
   for (const [name, { data }] of Object.entries(weights)) {
+    assertClose(stepped[name], plain.weights[name], `${name}, on ONNX Runtime`, 1e-4);
     // With a learning rate of 1, a step subtracts the gradient.
     const gradient = data.map((value, i) => value - stepped[name].data[i]);
     for (let trial = 0; trial < 3; trial++) {

@@ -41,7 +41,7 @@ async function prepare({ settings, logits, labels }, last = node("Identity", ["z
 }
 
 async function gradientOf({ model, x, y }) {
-  const trainer = await openTrainer(model.program, { ...PLAIN_SGD, log: recordingLog() });
+  const trainer = openTrainer(model.program, { ...PLAIN_SGD, log: recordingLog() });
   return await trainer.gradient(model.weights, { x, y }, createRandom(0)).finally(trainer.close);
 }
 

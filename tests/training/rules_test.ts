@@ -62,7 +62,7 @@ async function checkCase(entry, label) {
   const x = spaced([BATCH, ...shape], random, options);
   const batches = [{ x, y: floats([BATCH, ...model.outputShape], () => 2 * random() - 1) }];
 
-  const trainer = await openTrainer(model.program, { ...PLAIN_SGD, log: recordingLog() });
+  const trainer = openTrainer(model.program, { ...PLAIN_SGD, log: recordingLog() });
   const fit = (weights) => trainer.fit(weights, batches, { random });
   const { weights: stepped, loss } = await fit(model.weights);
   for (const name of parts.trained) {
@@ -87,6 +87,11 @@ async function checkCase(entry, label) {
     }
   }
   await trainer.close();
+
+  const plain = await fitOnce(model, batches, { runtime: "node" });
+  for (const name in stepped) {
+    assertClose(stepped[name], plain.weights[name], `${label}, on ONNX Runtime: ${name}`);
+  }
 
   if (options.dynamicOnly) return;
   const fixed = await fitOnce(await load(2), batches);

@@ -54,13 +54,29 @@ Deno.test("a process keeps its exit status when it ends while workers train", as
   assertClose(loss, LOSS);
 });
 
-Deno.test("where the native runtime does not load, training is on Wasm and says so", async () => {
-  const { loss, lines } = await run(
-    `console.log(JSON.stringify(await (await import(${FIT})).fit()));`,
+Deno.test("where native code does not load, training is on Wasm and says so", async () => {
+  // The compiler has no Mod on floats, so this model needs ONNX Runtime.
+  const path = writeModel({
+    nodes: [node("Mod", ["x", "two"], "h", { fmod: 1 }), node("MatMul", ["h", "w"], "y")],
+    tensors: { two: tensor(2), w: tensor([[3]]) },
+    shape: ["N", 1],
+    trained: ["w"],
+  });
+  const [compiled, other] = await run(
+    `import { loadModel } from ${url("../../lib/training/import/model.ts")};
+    import { tensor } from ${url("../../lib/core/tensor.ts")};
+    import { fitOnce, recordingLog } from ${url("./support.ts")};
+    const [model, log] = [await loadModel(${
+      JSON.stringify(path)
+    }, { loss: "mse" }), recordingLog()];
+    const { loss } = await fitOnce(model, [{ x: tensor([[5]]), y: tensor([[1]]) }], { log });
+    console.log(JSON.stringify([await (await import(${FIT})).fit("auto"), { loss, lines: log.lines }]));`,
     ["--allow-read", "--allow-env", "--allow-sys"],
   );
-  assertClose(loss, LOSS);
-  assert.match(lines.join(), /^onnxruntime-node does not load here: .*Training on Wasm/);
+  assertClose([compiled.loss, other.loss], [LOSS, (5 % 2 * 3 - 1) ** 2]);
+  assert.match(other.lines.at(-1), /^onnxruntime-node does not load here: .*Training on Wasm/);
+  if (Deno.build.target !== "x86_64-unknown-linux-gnu") return;
+  assert.match(compiled.lines.join(), /^Covey's machine code cannot run here: .*Training on Wasm/);
 });
 
 Deno.test("telemetry is switched off, so the runtime stores no device id", async () => {

@@ -101,7 +101,7 @@ export function assertClose(actual, expected, what = "value", tolerance = 2e-5) 
 
 /** One fit, on a trainer that is closed afterwards. */
 export async function fitOnce(model, batches, options = {}, extras = {}) {
-  const trainer = await openTrainer(model.program, {
+  const trainer = openTrainer(model.program, {
     ...PLAIN_SGD,
     log: recordingLog(),
     ...options,

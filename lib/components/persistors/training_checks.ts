@@ -7,7 +7,6 @@ import { IGNORED_LABEL } from "../../data/labels.ts";
 import { type FederatedData, type Samples, samplesOf } from "../../data/samples.ts";
 import type { Scores } from "../../training/metrics.ts";
 import { type Program, unpack } from "../../training/program.ts";
-import { loadRuntime } from "../../training/runtime/runtime.ts";
 import type { SharedTraining } from "../executors/onnx_trainer.ts";
 
 /** An accuracy within two standard errors of guessing counts as guessing, up to this margin. */
@@ -25,7 +24,7 @@ async function normalizesSingleValues(
   { program, data, runtime }: SharedTraining,
 ): Promise<boolean> {
   const shape = data.train.x.shape.slice(1);
-  const { network: { graph, shapes } } = await unpack(program, await loadRuntime(runtime), shape);
+  const { network: { graph, shapes } } = await unpack(program, runtime, shape);
   return graph.nodes.some(({ op, outputs: [y] }) =>
     op === "BatchNormalization" && shapes.has(y) && elementCount(shapes.get(y)![0].slice(2)) === 1
   );

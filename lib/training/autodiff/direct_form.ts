@@ -3,7 +3,7 @@
  * windows, so the usual rules spell them with others. Here each is one node, which no runtime knows.
  */
 import type { Graph, Node } from "../../formats/onnx/model.ts";
-import { consumersOf, HINTS, RECURRENT_OPS } from "../graph.ts";
+import { consumersOf, HINTS, range, RECURRENT_OPS } from "../graph.ts";
 import { isFixed, shapeIn, type Shapes } from "../shapes.ts";
 import { biasGradient } from "./rules/convolution.ts";
 import type { Rule } from "./rules/rule.ts";
@@ -20,11 +20,16 @@ const pooling: Rule = ({ g, node, x, y, dy }) => [
   g.op(`${node.op}Gradient`, [x, y, dy], node.attributes),
 ];
 
+const Resize: Rule = ({ g, node, inputs, dy }) => [
+  g.op("ResizeGradient", [...range(0, 4).map((slot) => inputs[slot] ?? ""), dy], node.attributes),
+];
+
 const WINDOW_RULES = {
   Conv: convolution,
   ConvTranspose: convolution,
   MaxPool: pooling,
   AveragePool: pooling,
+  Resize,
 };
 
 export const DIRECT_RULES: ReadonlyMap<string, Rule> = new Map([
@@ -59,8 +64,10 @@ export function directForm(graph: Graph, shapes: Shapes): Graph {
       const gates = ["input", "state"].map((from) => `covey/gates/${from}/${y}`);
       return { ...node, outputs: [y, others[0] ?? "", others[1] ?? "", ...gates] };
     }
-    const sample = Object.hasOwn(WINDOW_RULES, node.op) && shapeIn(shapes, y).slice(1);
-    if (!sample || !isFixed(sample)) return node;
+    if (!Object.hasOwn(WINDOW_RULES, node.op) || !shapes.has(y)) return node;
+    const sample = shapeIn(shapes, y).slice(1);
+    const keepsBatch = shapes.get(y)!.every(([n], i) => n === shapes.get(node.inputs[0])?.[i][0]);
+    if (!keepsBatch || !isFixed(sample)) return node;
     return { ...node, attributes: { ...node.attributes, [HINTS.sampleShape]: sample } };
   });
   return { ...graph, nodes };

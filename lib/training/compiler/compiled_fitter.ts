@@ -47,8 +47,8 @@ export class CompiledFitter implements Fitter {
   }
 
   /** Throws `Unsupported` if a step on a batch of this size cannot be compiled. */
-  prepare(batchSize: number): void {
-    this.#plans.forBatch(batchSize);
+  prepare(batchSize: number, cores: number): void {
+    this.#plans.forBatch(batchSize, cores);
   }
 
   #load(inputs: FitInputs): void {
@@ -82,10 +82,10 @@ export class CompiledFitter implements Fitter {
   }
 
   /** Takes step `t`, counted from 1, and gives its loss. */
-  #take(batch: Batch, t: number, { lr, random }: FitInputs): number {
+  #take(batch: Batch, t: number, { lr, random, cores }: FitInputs): number {
     this.#check.vet(batch);
     const size = batch.x.shape[0];
-    const plan = this.#plans.forBatch(size);
+    const plan = this.#plans.forBatch(size, cores);
     const { machine: { floats }, loss } = this.#plans;
     const { inputs } = plan;
     write(floats, inputs[0], batch.x);

@@ -1,5 +1,5 @@
 /** What a loop computes for each element, as a tree whose leaves are views and numbers. */
-import { elementCount } from "../../core/tensor.ts";
+import { elementCount, rint } from "../../core/tensor.ts";
 import { distinctCount, offsetsOf, orderOf, type View } from "./view.ts";
 import { range } from "../graph.ts";
 
@@ -30,6 +30,7 @@ const MEANINGS = {
   floor: Math.floor,
   ceil: Math.ceil,
   trunc: Math.trunc,
+  round: rint,
   exp: Math.exp,
   tanh: Math.tanh,
 } satisfies Record<string, (...args: number[]) => number>;

@@ -14,6 +14,7 @@ import { Call, type Operator } from "./operators/operator.ts";
 import { POOLING } from "./operators/pooling.ts";
 import { RECURRENT } from "./operators/recurrent.ts";
 import { REDUCTIONS } from "./operators/reductions.ts";
+import { RESIZE } from "./operators/resize.ts";
 import { constantView, type View } from "./view.ts";
 
 /** The operators that the compiler knows. */
@@ -26,6 +27,7 @@ export const OPERATORS: ReadonlyMap<string, Operator> = new Map(Object.entries({
   ...POOLING,
   ...RECURRENT,
   ...REDUCTIONS,
+  ...RESIZE,
 }));
 
 /** Each constant keeps one view, so that the plans for all batch sizes share its memory. */

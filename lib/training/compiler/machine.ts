@@ -4,7 +4,7 @@
  */
 import { elementCount } from "../../core/tensor.ts";
 import { viewsIn } from "./formula.ts";
-import { type Instruction, sourcesOf, Unsupported } from "./instructions.ts";
+import { type Instruction, type Product, sourcesOf, Unsupported } from "./instructions.ts";
 import { linkLoop } from "./kernels/link_loop.ts";
 import { linkProducts, type TileRunner } from "./kernels/link_product.ts";
 import type { Call, Linker } from "./kernels/linker.ts";
@@ -27,11 +27,30 @@ const MOST_TABLE_BYTES = 2 ** 27;
 /** Wasm does this many multiplications in about the time that a call of machine code takes. */
 const LEAST_FOREIGN_WORK = 30_000;
 
+/** A further thread pays for its start when it gets about this many multiplications. */
+const THREAD_WORK = 2 ** 23;
+
+/** The kernels that this thread has compiled. All machines share their code. */
+const modules = new Map<string, WebAssembly.Module>();
+
 /** Instructions that are ready to run. It stays valid until the machine's `generation` changes. */
 export interface Plan {
   run(): void;
   /** Where each of the plan's inputs starts in `floats`. */
   inputs: number[];
+}
+
+/** Each instruction alone, except that the products which fill parts of one block stay together. */
+function grouped(instructions: Instruction[]): Instruction[][] {
+  const groups: Instruction[][] = [];
+  instructions.forEach((instruction, i) => {
+    const previous = instructions[i - 1];
+    const together = instruction.kind === "product" && previous?.kind === "product" &&
+      instruction.target.block === previous.target.block;
+    if (together) groups.at(-1)!.push(instruction);
+    else groups.push([instruction]);
+  });
+  return groups;
 }
 
 export class Machine implements Linker {
@@ -95,8 +114,12 @@ export class Machine implements Linker {
 
   kernel(key: string, build: () => WebAssembly.Module): Call["run"] {
     if (!this.#kernels.has(key)) {
+      if (!modules.has(key)) modules.set(key, build());
       const imports = { env: { memory: this.memory }, Math } as unknown as WebAssembly.Imports;
-      this.#kernels.set(key, new WebAssembly.Instance(build(), imports).exports.run as Call["run"]);
+      this.#kernels.set(
+        key,
+        new WebAssembly.Instance(modules.get(key)!, imports).exports.run as Call["run"],
+      );
     }
     return this.#kernels.get(key)!;
   }
@@ -122,8 +145,22 @@ export class Machine implements Linker {
       this.addressOf(source) === this.addressOf(instruction.target);
   }
 
-  /** `inputs` are the blocks that the caller fills before each run. */
-  plan(instructions: Instruction[], inputs: Block[] = []): Plan {
+  #linkProducts(products: Product[], cores: number): Call[] {
+    const work = products.reduce((sum, { target }) => sum + elementCount(target.shape), 0);
+    if (work < LEAST_FOREIGN_WORK) return linkProducts(this, WASM_TILES, products);
+    return linkProducts(this, this.tiles, products, Math.min(cores, Math.ceil(work / THREAD_WORK)));
+  }
+
+  #link(group: Instruction[], cores: number): Call[] {
+    const [first] = group;
+    if (first.kind === "product") return this.#linkProducts(group as Product[], cores);
+    if (first.kind === "loop") return this.#isIdle(first) ? [] : linkLoop(this, first);
+    const starts = [first.target, ...first.sources].map((view) => this.addressOf(view) / 4);
+    return [{ run: () => first.run(this.floats, starts), address: 0 }];
+  }
+
+  /** `inputs` are the blocks that the caller fills before each run. Large products use `cores`. */
+  plan(instructions: Instruction[], inputs: Block[] = [], cores = 1): Plan {
     // Machine code checks no address, so every view is checked here.
     for (const view of instructions.flatMap((it) => [it.target, ...sourcesOf(it)])) {
       if (4 * view.block.size >= MOST_BLOCK_BYTES) throw new Unsupported("a tensor of 2 GiB");
@@ -133,29 +170,7 @@ export class Machine implements Linker {
     const room = this.#tablesStart - this.#lastingEnd;
     if (bytes > room || this.#tableBytes > MOST_TABLE_BYTES) this.#restart(Math.max(bytes, room));
     this.#offsets = offsets;
-
-    const calls: Call[] = [];
-    const products: Extract<Instruction, { kind: "product" }>[] = [];
-    const endProducts = () => {
-      const run = products.splice(0);
-      const work = run.reduce((sum, { target }) => sum + elementCount(target.shape), 0);
-      const tiles = work < LEAST_FOREIGN_WORK ? WASM_TILES : this.tiles;
-      for (const call of linkProducts(this, tiles, run)) calls.push(call);
-    };
-    for (const instruction of instructions.filter((it) => !this.#isIdle(it))) {
-      if (instruction.kind === "product") {
-        products.push(instruction);
-        continue;
-      }
-      endProducts();
-      if (instruction.kind === "loop") calls.push(...linkLoop(this, instruction));
-      else {
-        const views = [instruction.target, ...instruction.sources];
-        const starts = views.map((view) => this.addressOf(view) / 4);
-        calls.push({ run: () => instruction.run(this.floats, starts), address: 0 });
-      }
-    }
-    endProducts();
+    const calls = grouped(instructions).flatMap((group) => this.#link(group, cores));
     return {
       run() {
         for (const { run, address } of calls) run(address);

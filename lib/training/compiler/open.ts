@@ -9,12 +9,13 @@ import type { TileRunner } from "./kernels/link_product.ts";
 import { WASM_TILES } from "./kernels/wasm_tiles.ts";
 import { instructionSets, x86Tiles } from "./kernels/x86_tiles.ts";
 
-function fastestTiles(): TileRunner {
+function fastestTiles(warn: (message: string) => void): TileRunner {
   try {
     const [set] = instructionSets();
     return set ? x86Tiles(set) : WASM_TILES;
-  } catch {
-    // Deno's permissions or the system forbid machine code. Wasm gives the same bytes.
+  } catch (error) {
+    const reason = messageOf(error).replace(/\.$/, "");
+    warn(`Covey's machine code cannot run here: ${reason}. Training on Wasm, which is slower.`);
     return WASM_TILES;
   }
 }
@@ -29,10 +30,11 @@ export class Compilation {
     private readonly program: Program,
     private readonly network: Network,
     private readonly form: StepForm,
+    private readonly warn: (message: string) => void,
   ) {}
 
   /** A fitter for batches of this size and smaller ones, or else what stands in the way. */
-  fitterFor(batchSize: number): CompiledFitter | string {
+  fitterFor(batchSize: number, cores: number): CompiledFitter | string {
     const { program, network, form } = this;
     const reason = this.#reasons.get(batchSize);
     if (reason) return reason;
@@ -41,9 +43,9 @@ export class Compilation {
         program,
         network,
         buildStep(network, program, form, "compiler"),
-        fastestTiles(),
+        fastestTiles(this.warn),
       );
-      this.#fitter.prepare(batchSize);
+      this.#fitter.prepare(batchSize, cores);
       return this.#fitter;
     } catch (error) {
       if (!(error instanceof Unsupported)) throw error;

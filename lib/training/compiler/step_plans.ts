@@ -71,8 +71,11 @@ export class StepPlans {
   }
 
   /** The plan of a step. Its inputs are those of `Step.perStep`. Any other plan may end with this call. */
-  forBatch(size: number): Plan {
-    return this.#plans.get(size) ?? this.#planned(size, () => this.#compile(size));
+  forBatch(size: number, cores: number): Plan {
+    return this.#planned(
+      cores === 1 ? size : `${size} on ${cores}`,
+      () => this.#compile(size, cores),
+    );
   }
 
   /** The plan that copies a row-major tensor, its one input, into a slot or out of it. */
@@ -95,7 +98,7 @@ export class StepPlans {
     return noise ? [noise.count(size)] : [];
   }
 
-  #compile(size: number): Plan {
+  #compile(size: number, cores: number): Plan {
     const { slots, perStep } = this.step;
     const e = new Emitter();
     const inputs = new Map([...this.lasting].map(([name, view]) => [name, valueOf(view)]));
@@ -127,6 +130,6 @@ export class StepPlans {
     const outputs = lower(e, this.#graph, inputs, keep);
     e.store(this.loss, e.reshape(outputs.at(-1)!, []));
     carry(e.instructions, pairs);
-    return this.machine.plan(e.instructions, given);
+    return this.machine.plan(e.instructions, given, cores);
   }
 }

@@ -1,7 +1,6 @@
-import type { Network } from "../network.ts";
-import { type Program, unpack } from "../program.ts";
+import { type Program, unpack, type Unpacked } from "../program.ts";
 import { type Batch, failure } from "../vet.ts";
-import type { Engine, Runtime } from "./runtime.ts";
+import type { RuntimeChoice } from "./runtime.ts";
 
 /** Each holds memory for a step's values. Beyond this, the one that was used longest ago closes. */
 const MOST_SESSIONS = 8;
@@ -19,21 +18,19 @@ export function* allOf(first: Batch, rest: Iterator<Batch>): Generator<Batch> {
   for (let batch: Batch | undefined = first; batch; batch = rest.next().value) yield batch;
 }
 
-/** A program as it runs on samples of one shape. */
-export interface Unpacked<T> {
-  network: Network;
-  engine: Engine;
+/** A program with its sessions. */
+export interface Opened<T> extends Unpacked {
   /** The session that is held under `key`, or else the one that `open` gives. */
   session(key: string, open: () => Promise<T>): Promise<T>;
 }
 
 /** Holds sessions for a program. None opens before a batch has given the samples' shape. */
 export class Sessions<T extends { close(): Promise<void> }> {
-  #unpacked?: { shape: string; network: Network; engine: Engine };
+  #opened?: Opened<T> & { shape: string };
   /** In the order of their last use. */
   readonly #held = new Map<string, T>();
 
-  constructor(readonly program: Program, readonly runtime: Runtime) {}
+  constructor(readonly program: Program, readonly runtime?: RuntimeChoice) {}
 
   async #keepAtMost(count: number): Promise<void> {
     for (const [key, session] of this.#held) {
@@ -54,7 +51,7 @@ export class Sessions<T extends { close(): Promise<void> }> {
   /** Calls `work` with the batches that hold samples. If there are none, gives `undefined`. */
   use<R>(
     batches: Iterable<Batch>,
-    work: (unpacked: Unpacked<T>, first: Batch, rest: Iterator<Batch>) => Promise<R>,
+    work: (opened: Opened<T>, first: Batch, rest: Iterator<Batch>) => Promise<R>,
   ): Promise<R | undefined> {
     return inTurn(async () => {
       const rest = Iterator.from(batches).filter(({ x }) => x.shape[0] !== 0);
@@ -63,11 +60,12 @@ export class Sessions<T extends { close(): Promise<void> }> {
       const sampleShape = first.x.shape.slice(1);
       const shape = "shapes" in this.program.measured ? "" : `${sampleShape}`;
       try {
-        if (this.#unpacked?.shape !== shape) {
+        if (this.#opened?.shape !== shape) {
           await this.#keepAtMost(0);
-          this.#unpacked = { shape, ...await unpack(this.program, this.runtime, sampleShape) };
+          const unpacked = await unpack(this.program, this.runtime, sampleShape);
+          this.#opened = { ...unpacked, shape, session: this.#session };
         }
-        return await work({ ...this.#unpacked, session: this.#session }, first, rest);
+        return await work(this.#opened, first, rest);
       } catch (error) {
         throw failure(this.program, error);
       }

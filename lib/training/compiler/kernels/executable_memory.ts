@@ -8,6 +8,9 @@ const SYMBOLS = {
   mmap: { parameters: ["pointer", "usize", "i32", "i32", "i32", "isize"], result: "pointer" },
   mprotect: { parameters: ["pointer", "usize", "i32"], result: "i32" },
   munmap: { parameters: ["pointer", "usize"], result: "i32" },
+  // Before glibc 2.34 these were in another library.
+  pthread_create: { type: "pointer", optional: true },
+  pthread_join: { type: "pointer", optional: true },
 } as const;
 
 /** The C library is open only for a moment, so that a user's test sees no leaked resource. */
@@ -18,6 +21,14 @@ function withLibc<T>(use: (libc: Deno.DynamicLibrary<typeof SYMBOLS>["symbols"])
   } finally {
     library.close();
   }
+}
+
+/** The addresses of the C library's functions for threads, if it has them. */
+export function threadFunctions(): Record<"pthread_create" | "pthread_join", bigint> | undefined {
+  const [pthread_create, pthread_join] = withLibc((libc) =>
+    [libc.pthread_create, libc.pthread_join].map(Deno.UnsafePointer.value)
+  );
+  return pthread_create && pthread_join ? { pthread_create, pthread_join } : undefined;
 }
 
 export class ExecutableMemory {

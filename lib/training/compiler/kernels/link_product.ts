@@ -44,9 +44,17 @@ export interface TileRunner {
   packs: boolean;
   /** The largest tile for a product with this many columns. */
   largest(columns: number): Pick<TileForm, "rows" | "lanes" | "vectors">;
-  link(linker: Linker, tiles: Tile[]): Call[];
+  mostThreads: number;
+  /** `shares` has a list for each thread. The calls end when all lists have run. */
+  link(linker: Linker, shares: Tile[][]): Call[];
   /** Frees what the runner holds. Its calls must not run afterwards. */
   close(): void;
+}
+
+/** One of `count` threads. */
+interface Share {
+  index: number;
+  count: number;
 }
 
 /** The elements of `right` that a pass through the rows reads, which should stay in the cache. */
@@ -90,17 +98,31 @@ function axesOf({ target, right }: Product): Record<"terms" | "rows" | "stack", 
   return { terms, rows, stack };
 }
 
-function* tilesOf(linker: Linker, runner: TileRunner, product: Product): Generator<Tile> {
+/** The part of `total` things that is one thread's, as its start and its end. */
+function partOf(total: number, { index, count }: Share): number[] {
+  return [index, index + 1].map((i) => Math.floor(total * i / count));
+}
+
+/** Threads share a product by its results, so no sum changes its order. */
+function* tilesOf(
+  linker: Linker,
+  runner: TileRunner,
+  product: Product,
+  share: Share,
+): Generator<Tile> {
   const { target, left, right } = product;
   const [axes, columns] = [axesOf(product), target.shape.at(-1)!];
   const [rowCount, termCount] = [axes.rows, axes.terms]
     .map((list) => elementCount(list.map((axis) => target.shape[axis])));
   const { lanes, ...most } = runner.largest(columns);
-  const heights = Map.groupBy(evenParts(rowCount, most.rows), (rows) => rows);
   const widths = evenParts(Math.ceil(columns / lanes), most.vectors);
+  const byColumns = widths.length % share.count === 0 || widths.length > 4 * share.count;
+  const [firstPanel, panelsEnd] = byColumns ? partOf(widths.length, share) : [0, widths.length];
+  const [firstRow, rowsEnd] = byColumns ? [0, rowCount] : partOf(rowCount, share);
+  const heights = Map.groupBy(evenParts(rowsEnd - firstRow, most.rows), (rows) => rows);
   const panelWidth = MOST_LANES * Math.min(Math.ceil(columns / MOST_LANES), 4);
   const depths = evenParts(termCount, Math.floor(PANEL_ELEMENTS / panelWidth));
-  const packs = runner.packs && rowCount >= LEAST_PACKED_ROWS && termCount > 16 &&
+  const packs = runner.packs && rowsEnd - firstRow >= LEAST_PACKED_ROWS && termCount > 16 &&
     Math.abs(right.strides[axes.terms.at(-1)!]) > 2 * panelWidth;
 
   const listIn = (list: number[], view: View) => {
@@ -119,7 +141,7 @@ function* tilesOf(linker: Linker, runner: TileRunner, product: Product): Generat
   const packedLists = new Map(
     packs ? [...new Set(widths)].map((n) => [n, packedList(n * lanes)]) : [],
   );
-  const panel = linker.table(() => new Int32Array(PANEL_ELEMENTS), "panel");
+  const panel = linker.table(() => new Int32Array(PANEL_ELEMENTS), `panel ${share.index}`);
   const masks = linker.table(
     () => range(-MOST_LANES, MOST_LANES).map((i) => -Number(i < 0)),
     "masks",
@@ -155,7 +177,7 @@ function* tilesOf(linker: Linker, runner: TileRunner, product: Product): Generat
       target: targets[matrix] + 4 * column,
       scale,
       rows: rowList,
-      rowsEnd: rowList,
+      rowsEnd: rowList + 8 * firstRow,
       ...termsIn(termList),
       maskBits: 2 ** used - 1,
       maskAddress: masks + 4 * (MOST_LANES - used),
@@ -173,16 +195,27 @@ function* tilesOf(linker: Linker, runner: TileRunner, product: Product): Generat
   for (let matrix = 0; matrix < targets.length; matrix++) {
     for (let [i, term] = [0, 0]; i < depths.length; term += depths[i++]) {
       for (let [j, column] = [0, 0]; j < widths.length; column += widths[j++] * lanes) {
+        if (j < firstPanel || j >= panelsEnd) continue;
         yield* panelTiles(matrix, term, depths[i], column, widths[j]);
       }
     }
   }
 }
 
-/** The calls that run products which follow each other. */
-export function linkProducts(linker: Linker, runner: TileRunner, products: Product[]): Call[] {
-  const tiles = products.flatMap((product) => [...tilesOf(linker, runner, product)]);
-  return tiles.length === 0 ? [] : runner.link(linker, tiles);
+/** The calls that run products, none of which touches the results of another. */
+export function linkProducts(
+  linker: Linker,
+  runner: TileRunner,
+  products: Product[],
+  threads = 1,
+): Call[] {
+  const count = Math.min(threads, runner.mostThreads);
+  return runner.link(
+    linker,
+    range(0, count).map((index) =>
+      products.flatMap((product) => [...tilesOf(linker, runner, product, { index, count })])
+    ),
+  );
 }
 
 export function formKey({ rows, lanes, vectors, partial, accumulate }: TileForm): string {

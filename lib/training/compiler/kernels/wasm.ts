@@ -62,6 +62,7 @@ export const v128 = {
   ceil: simd(103),
   floor: simd(104),
   trunc: simd(105),
+  round: simd(106),
   shiftLeft: simd(171),
   abs: simd(224),
   neg: simd(225),

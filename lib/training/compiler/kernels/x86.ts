@@ -1,6 +1,6 @@
-/** Encodes the few x86-64 instructions that a tile of a product needs. Operands are target first. */
+/** Encodes the few x86-64 instructions that Covey's products need. */
 
-export const [RAX, RCX, RDX, RBX, RBP, RSI, RDI] = [0, 1, 2, 3, 5, 6, 7];
+export const [RAX, RCX, RDX, RBX, RSP, RBP, RSI, RDI] = [0, 1, 2, 3, 4, 5, 6, 7];
 
 /** The address `base + index + offset`. */
 export interface Address {
@@ -40,6 +40,13 @@ function scalar(opcode: number, wide = true) {
 
 /** Instructions on the general registers. */
 export const gp = {
+  load: scalar(0x8b),
+  store: scalar(0x89),
+  addressOf: scalar(0x8d),
+  set: (register: number, value: bigint) => [
+    ...[0x48 | bit(register, 3), 0xb8 | register & 7],
+    ...new Uint8Array(BigUint64Array.of(value).buffer),
+  ],
   /** Loads 32 bits without a sign. */
   load32: scalar(0x8b, false),
   /** Loads 32 bits with a sign. */
@@ -51,6 +58,10 @@ export const gp = {
   pop: (register: number) => [0x40 | bit(register, 3), 0x58 | register & 7],
   /** Jumps to the address that is stored at `place`. */
   jumpThrough: (place: Address) => scalar(0xff, false)(4, place),
+  call: (register: number) => scalar(0xff, false)(2, register),
+  /** Skips `body` if the register is 0. */
+  unlessZero: (register: number, body: number[]) =>
+    [scalar(0x85)(register, register), 0x0f, 0x84, int32(body.length), body].flat(),
   /** Runs `body` again for as long as it ends with a comparison whose first operand is lower. */
   repeatWhileBelow: (body: number[]) => [...body, 0x0f, 0x82, ...int32(-body.length - 6)],
   /** Clears the upper halves of the vectors, as callers expect, and returns. */

@@ -6,8 +6,10 @@
  * which ends by jumping to that of the next. The last entry's code returns to the caller.
  */
 import { range } from "../../graph.ts";
-import { ExecutableMemory } from "./executable_memory.ts";
-import { formKey, TILE_WORDS, type TileForm, type TileRunner } from "./link_product.ts";
+import { ExecutableMemory, threadFunctions } from "./executable_memory.ts";
+import { formKey, type Tile, TILE_WORDS, type TileForm, type TileRunner } from "./link_product.ts";
+import type { Linker } from "./linker.ts";
+import { inThreads, UNPACK_ARGUMENTS } from "./x86_threads.ts";
 import { type Address, avx2, avx512, gp, loadMask, VECTOR } from "./x86.ts";
 import { RAX, RBP, RBX, RCX, RDI, RDX, RSI } from "./x86.ts";
 
@@ -15,19 +17,15 @@ export type InstructionSet = "avx2" | "avx512";
 
 /** The two arguments: the start of the Wasm memory, and the address of the present entry. */
 const [MEMORY, ENTRY] = [RDI, RSI];
-const [LEFT_OFFSET, RIGHT_OFFSET, TERM, TERMS_END, TARGET, RIGHT, ROW] = [
-  RAX,
-  RBX,
-  RCX,
-  RDX,
-  RBP,
-  14,
-  15,
-];
+const [LEFT_OFFSET, RIGHT_OFFSET, TERM, TERMS_END] = [RAX, RBX, RCX, RDX];
+const [TARGET, RIGHT, ROW] = [RBP, 14, 15];
 /** The start of each row in the left operand. */
 const LEFTS = range(8, 14);
 /** The registers that a function must leave as it found them. */
 const SAVED = [RBX, RBP, 12, 13, 14, 15];
+
+/** Threads start one after another, and the loops between the products stay on one. */
+const MOST_THREADS = 8;
 
 const ENTRY_WORDS = 2 + TILE_WORDS.length;
 
@@ -140,22 +138,35 @@ export function instructionSets(): InstructionSet[] {
 export function x86Tiles(set: InstructionSet): TileRunner {
   const code = new ExecutableMemory();
   const enter = code.asFunction(code.addressOf("enter", () => ENTER));
+  const threads = threadFunctions();
   const halves = (address: bigint) => [...new Int32Array(BigUint64Array.of(address).buffer)];
+  const listOf = (linker: Linker, tiles: Tile[]): number =>
+    linker.table(() => [
+      ...tiles.flatMap(({ form, words }) => [
+        ...halves(code.addressOf(formKey(form), () => tileCode(set, form))),
+        ...TILE_WORDS.map((name) => words[name]),
+      ]),
+      ...halves(code.addressOf("leave", () => LEAVE)),
+    ]);
+  const enterAll = (count: number) => {
+    const run = code.addressOf("thread", () => [...UNPACK_ARGUMENTS, ...ENTER]);
+    const write = () => inThreads(count, { run, ...threads! });
+    return code.asFunction(code.addressOf(`${count} threads`, write));
+  };
   return {
     packs: true,
+    mostThreads: threads ? MOST_THREADS : 1,
     largest: (columns) => ({
       rows: LEFTS.length,
       lanes: set === "avx512" && columns > 8 ? 16 : 8,
       vectors: set === "avx512" ? 4 : 2,
     }),
-    link(linker, tiles) {
-      const entries = tiles.flatMap(({ form, words }) => [
-        ...halves(code.addressOf(formKey(form), () => tileCode(set, form))),
-        ...TILE_WORDS.map((name) => words[name]),
-      ]);
-      entries.push(...halves(code.addressOf("leave", () => LEAVE)));
-      const run = (address: number) => enter(linker.memory.buffer, address);
-      return [{ run, address: linker.table(() => entries) }];
+    link(linker, shares) {
+      const lists = shares.map((tiles) => listOf(linker, tiles));
+      const [run, address] = lists.length === 1
+        ? [enter, lists[0]]
+        : [enterAll(lists.length), linker.table(() => lists)];
+      return [{ run: (at) => run(linker.memory.buffer, at), address }];
     },
     close: () => code.close(),
   };

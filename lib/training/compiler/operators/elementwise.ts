@@ -41,7 +41,7 @@ const SIMPLE: Record<string, (x: Formula) => Formula> = {
   Sigmoid: sigmoid,
   ...Object.fromEntries(
     ["Neg", "Abs", "Sqrt", "Floor", "Ceil", "Exp", "Tanh", "Log", "Sin", "Cos", "Tan", "Asin"]
-      .concat("Acos", "Atan", "Sinh", "Cosh", "Asinh", "Acosh", "Atanh")
+      .concat("Round", "Acos", "Atan", "Sinh", "Cosh", "Asinh", "Acosh", "Atanh")
       .map((op) => [op, f[op.toLowerCase() as Operation]]),
   ),
 };

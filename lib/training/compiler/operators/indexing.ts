@@ -4,6 +4,7 @@ import { invert, toFront } from "../../autodiff/rules/rule.ts";
 import { describe, fromFront, range } from "../../graph.ts";
 import { Refusal } from "../../runtime/runtime.ts";
 import { constant, type Value, valueOf } from "../emitter.ts";
+import type { Lookup } from "../instructions.ts";
 import { allocate } from "../view.ts";
 import { sliceOf } from "./layout.ts";
 import type { Call, Operator, Operators } from "./operator.ts";
@@ -17,37 +18,57 @@ function indexer({ node, refuse }: Call, count: number): (index: number) => numb
   };
 }
 
-/** The rows of `table`, in the shape of the indices. */
-function gatherRows(call: Call, table: Value, indices: Value): Value {
-  const { e } = call;
-  const [rows, ...rest] = table.shape;
-  const [rowOf, width, count] = [indexer(call, rows), ...[rest, indices.shape].map(elementCount)];
-  const shape = [...indices.shape, ...rest];
-  const chosen = e.known(indices)?.map(rowOf);
-  const step = chosen && count > 1 ? chosen[1] - chosen[0] : 1;
-  if (count > 0 && chosen?.every((row, i) => row === chosen[0] + i * step)) {
-    return e.reshape(sliceOf(e, table, 0, chosen[0], count, step), shape);
-  }
-  const known = chosen && table.whole && e.known(table);
-  if (known) {
-    const picked = [...chosen].flatMap((
-      row,
-    ) => [...known.subarray(row * width, (row + 1) * width)]);
-    return constant(picked, shape, true);
-  }
-  const target = allocate(shape);
+/** Gives a function that reads a tuple of indices into these axes, and counts it in row-major order. */
+function rowFinder(call: Call, axes: number[]): (memory: Float32Array, at: number) => number {
+  const indexers = axes.map((length) => indexer(call, length));
+  return (memory, at) => {
+    let row = 0;
+    for (let k = 0; k < axes.length; k++) row = row * axes[k] + indexers[k](memory[at + k]);
+    return row;
+  };
+}
+
+/** The entries of `table` at each tuple along the last axis of `tuples`. */
+function gatherTuples(call: Call, table: Value, tuples: Value): Value {
+  const [{ e }, depth] = [call, tuples.shape.at(-1)!];
+  const [outer, inner] = [tuples.shape.slice(0, -1), table.shape.slice(depth)];
+  const [count, width] = [outer, inner].map(elementCount);
+  const [rowOf, target] = [
+    rowFinder(call, table.shape.slice(0, depth)),
+    allocate([...outer, ...inner]),
+  ];
+  const run: Lookup["run"] = (memory, [to, from, at]) => {
+    for (let i = 0; i < count; i++) {
+      const row = from + rowOf(memory, at + i * depth) * width;
+      for (let k = 0; k < width; k++) memory[to++] = memory[row + k];
+    }
+  };
   e.instructions.push({
     kind: "lookup",
     target,
-    sources: [e.arranged(table), e.arranged(indices)],
-    run(memory, [to, from, at]) {
-      for (let i = 0; i < count; i++) {
-        const row = from + rowOf(memory[at + i]) * width;
-        for (let k = 0; k < width; k++) memory[to++] = memory[row + k];
-      }
-    },
+    sources: [e.arranged(table), e.arranged(tuples)],
+    run,
   });
   return valueOf(target, table.whole);
+}
+
+/** The rows of `table`, in the shape of the indices. Evenly spaced ones are a slice. */
+function gatherRows(call: Call, table: Value, indices: Value): Value {
+  const { e } = call;
+  const [rows, ...rest] = table.shape;
+  const [shape, width] = [[...indices.shape, ...rest], elementCount(rest)];
+  const chosen = [...e.known(indices) ?? []].map(indexer(call, rows));
+  const step = chosen.length > 1 ? chosen[1] - chosen[0] : 1;
+  if (chosen.length > 0 && chosen.every((row, i) => row === chosen[0] + i * step)) {
+    return e.reshape(sliceOf(e, table, 0, chosen[0], chosen.length, step), shape);
+  }
+  const known = chosen.length > 0 && table.whole && e.known(table);
+  if (!known) return gatherTuples(call, table, e.reshape(indices, [...indices.shape, 1]));
+  return constant(
+    chosen.flatMap((row) => [...known.subarray(row * width, (row + 1) * width)]),
+    shape,
+    true,
+  );
 }
 
 const Gather: Operator = (call) => {
@@ -76,27 +97,33 @@ const GatherElements: Operator = (call) => {
   return valueOf(target, x.whole);
 };
 
-/** Only the form that an embedding's gradient has, which adds whole rows. */
+const GatherND: Operator = (call) => {
+  const { x, inputs: [, tuples], int, refuse } = call;
+  return int("batch_dims", 0) ? refuse("with batch_dims") : gatherTuples(call, x, tuples);
+};
+
 const ScatterND: Operator = (call) => {
-  const { e, node, x, inputs: [, indices, updates], refuse } = call;
-  if (x.whole || node.attributes.reduction !== "add" || indices.shape.at(-1) !== 1) {
-    refuse("that does not add rows");
-  }
-  const [rowOf, target] = [indexer(call, x.shape[0]), allocate(x.shape)];
-  const [width, count] = [x.shape.slice(1), indices.shape].map(elementCount);
+  const { e, node, x, inputs: [, tuples, updates], refuse } = call;
+  const { reduction = "none" } = node.attributes;
+  const adds = reduction === "add";
+  if (adds ? x.whole : reduction !== "none") refuse(`with the reduction ${reduction}`);
+  const depth = tuples.shape.at(-1)!;
+  const [rowOf, target] = [rowFinder(call, x.shape.slice(0, depth)), allocate(x.shape)];
+  const [width, count] = [x.shape.slice(depth), tuples.shape.slice(0, -1)].map(elementCount);
+  const run: Lookup["run"] = (memory, [to, from, at]) => {
+    for (let i = 0; i < count; i++) {
+      const row = to + rowOf(memory, at + i * depth) * width;
+      for (let k = row; k < row + width; k++) memory[k] = (adds ? memory[k] : 0) + memory[from++];
+    }
+  };
   e.store(target, x);
   e.instructions.push({
     kind: "lookup",
     target,
-    sources: [e.arranged(updates), e.arranged(indices)],
-    run(memory, [to, from, at]) {
-      for (let i = 0; i < count; i++) {
-        const row = to + rowOf(memory[at + i]) * width;
-        for (let k = 0; k < width; k++) memory[row + k] += memory[from++];
-      }
-    },
+    sources: [e.arranged(updates), e.arranged(tuples)],
+    run,
   });
-  return valueOf(target);
+  return valueOf(target, x.whole);
 };
 
-export const INDEXING: Operators = { Gather, GatherElements, ScatterND };
+export const INDEXING: Operators = { Gather, GatherElements, GatherND, ScatterND };

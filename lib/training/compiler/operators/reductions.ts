@@ -77,6 +77,14 @@ export const REDUCTIONS: Operators = {
     if (x.shape.length !== 1 || !x.whole) refuse("on the data");
     return constant([setting(0)!.reduce((a, b) => a * b, 1)], int("keepdims", 1) ? [1] : [], true);
   },
+  // Exporters use it to count positions.
+  CumSum: ({ x, int, setting, refuse }) => {
+    const last = fromFront(setting(1)![0], x.shape.length) === x.shape.length - 1;
+    if (!x.whole || !last || int("exclusive", 0) || int("reverse", 0)) refuse("in this form");
+    const sums = setting(0)!;
+    sums.forEach((value, i) => sums[i] = value + (i % x.shape.at(-1)! > 0 ? sums[i - 1] : 0));
+    return constant(sums, x.shape, true);
+  },
 
   Softmax: ({ e, x, axis }) => {
     const { each, total } = exponentials(e, x, axis(-1));

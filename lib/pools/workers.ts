@@ -18,7 +18,7 @@ interface Waiting {
 }
 
 /** A thread that has been held back starts when a batch has waited this long with none finishing. */
-const PATIENCE_MS = 400;
+const PATIENCE_MS = 1000;
 
 /** Runs clients in Web Workers, which stay warm for the whole run. */
 export class WorkerPool implements Pool {

@@ -6,7 +6,9 @@ import type { EncodedResult, Pool, TaskBatch } from "../pools/pool.ts";
  * A batch should take about this long. That is much longer than sending it takes, and much shorter
  * than a round.
  */
-const BATCH_MS = 5;
+const BATCH_MS = 20;
+/** A group that takes no longer than this is not worth splitting at the end of a round. */
+const QUICK_GROUP_MS = 4;
 const MAX_BATCH_TASKS = 1024;
 const MAX_BATCH_BYTES = 4 * 2 ** 20;
 /**
@@ -79,17 +81,13 @@ export class Scheduler {
   /** How many targets the batch that starts at `next` should cover. */
   #batchSize({ task, count, bytesPerTask, groupSize = 1 }: Work, next: number): number {
     const workers = Math.max(1, this.pool.capacity);
-    const quickly = BATCH_MS / (this.#taskMs.get(task) ?? Infinity);
+    const ms = this.#taskMs.get(task) ?? Infinity;
     const left = count - next;
-    const most = Math.max(
-      1,
-      Math.floor(
-        Math.min(quickly, MAX_BATCH_BYTES / bytesPerTask, left / (2 * workers), MAX_BATCH_TASKS),
-      ),
-    );
+    const limits = [BATCH_MS / ms, MAX_BATCH_BYTES / bytesPerTask, left / (2 * workers)];
+    const most = Math.max(1, Math.floor(Math.min(MAX_BATCH_TASKS, ...limits)));
     if (next % groupSize > 0) return Math.min(most, groupSize - next % groupSize);
     // A group stays together unless the other workers would run out of clients meanwhile.
-    const staysTogether = left >= workers * groupSize || groupSize <= quickly;
+    const staysTogether = left >= workers * groupSize || groupSize * ms <= QUICK_GROUP_MS;
     return staysTogether ? Math.max(groupSize, most - most % groupSize) : most;
   }
 

@@ -51,6 +51,15 @@ clusterTest(
   },
 );
 
+clusterTest("groups that workers sum give the bytes of a local run", async (cluster) => {
+  cluster.worker();
+  const config = serverConfig({}, { model: Array(300).fill(0) });
+  const job = writeJob(trainer("w.forEach((x, i) => w[i] = x + ctx.random())"), config);
+  const remote = await begin(cluster, job, { nClients: 70 }).ended;
+  const local = await run(job, { nClients: 70, inline: true });
+  assert.deepEqual([remote.weights, remote.metrics], [local.weights, local.metrics]);
+});
+
 clusterTest(
   "training matches a local run, and another seed finds the data in the cache",
   async (cluster) => {

@@ -24,8 +24,21 @@ export interface Thread extends ThreadServices {
 
 const NO_FILTERS: Part[] = [];
 
+/** The metas that hold no object, decoded. Copying one is much quicker than decoding it again. */
+const flatMetas = new WeakMap<Uint8Array, PlainData>();
+
+function decodeMeta(bytes: Uint8Array): PlainData {
+  const flat = flatMetas.get(bytes);
+  if (flat) return { ...flat };
+  const meta = decodePlain<PlainData>(bytes);
+  const isFlat = Object.getPrototypeOf(meta) === Object.prototype &&
+    Object.values(meta).every((value) => typeof value !== "object");
+  if (isFlat) flatMetas.set(bytes, { ...meta });
+  return meta;
+}
+
 function toTask({ name, round, numRounds, meta }: EncodedTask, weights: Weights): Task {
-  return { name, round, numRounds, weights, meta: meta ? decodePlain<PlainData>(meta) : {} };
+  return { name, round, numRounds, weights, meta: meta ? decodeMeta(meta) : {} };
 }
 
 /** Adds the tensor's buffer to `list`, if it is worth reusing. */

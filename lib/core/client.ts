@@ -63,6 +63,8 @@ export interface ClientEngine extends ClientContext {
   readonly clientsWithoutData?: number[];
   /** Whether the client stays in memory between tasks. */
   readonly resident: boolean;
+  /** How many cores the task under way has to itself. On a cluster it is 1. */
+  readonly cores: number;
   /** Real seconds that a task may take; 0 for no limit. */
   readonly taskTimeout: number;
   /**

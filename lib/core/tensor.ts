@@ -191,19 +191,21 @@ export function byteSize(value: unknown): number {
   return bytes;
 }
 
-/** A float64 sum of float32 numbers cannot overflow, so it is finite exactly if they all are. */
-function isAllFinite(data: Float32Array): boolean {
-  let [sum, i] = [0, 0];
-  for (; i + 4 <= data.length; i += 4) sum += data[i] + data[i + 1] + (data[i + 2] + data[i + 3]);
-  for (; i < data.length; i++) sum += data[i];
-  return Number.isFinite(sum);
+/** Only in NaN and infinity is the exponent all ones, so that adding 1 to it sets the sign bit. */
+function isAllFinite({ buffer, byteOffset, length }: Float32Array): boolean {
+  const bits = new Int32Array(buffer, byteOffset, length);
+  const carry = (i: number): number => (bits[i] & 0x7f800000) + 0x00800000 | 0;
+  let carries = 0, i = 0;
+  for (; i + 4 <= length; i += 4) carries |= carry(i) | carry(i + 1) | carry(i + 2) | carry(i + 3);
+  for (; i < length; i++) carries |= carry(i);
+  return carries >= 0;
 }
 
 /** The index of the first NaN or infinity, or -1. */
 export function firstNonFinite(tensor: Tensor): number {
   if (!isFloat(tensor)) return -1;
   const { data } = tensor;
-  if (data instanceof Float32Array && isAllFinite(data)) return -1;
+  if (data instanceof Float32Array && data.length > 0 && isAllFinite(data)) return -1;
   for (let i = 0; i < data.length; i++) if (data[i] - data[i] !== 0) return i;
   return -1;
 }

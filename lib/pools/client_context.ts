@@ -31,6 +31,7 @@ export class SiteContext implements ClientEngine {
   source = "ClientRunner";
   /** Where the task under way collects its time, metrics and notices. */
   result: EncodedResult = { seconds: 0, ms: 0, listens: false };
+  cores = 1;
   sentWeights?: Weights;
   copy = cloneTensor;
   readonly #thread: ThreadServices;

@@ -167,6 +167,7 @@ export class ClientHost implements Thread {
         : `${place}: ${client.ctx.source} failed in ${client.stage}\n${explain(error)}`;
     };
     client.ctx.result = result;
+    client.ctx.cores = batch.cores ?? 1;
     try {
       if (!known) {
         client.build();

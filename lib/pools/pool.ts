@@ -83,6 +83,8 @@ export interface TaskBatch {
   generation: number;
   clientTasks: ClientTask[];
   summing?: Summing;
+  /** How many of the server's cores each of the task's clients has to itself. Default: 1. */
+  cores?: number;
 }
 
 /** The result of one client's task. It shares no memory with the client. */

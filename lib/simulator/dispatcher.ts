@@ -99,6 +99,8 @@ export class Dispatcher {
     assertWeights(task.weights, "The weights that the workflow sends");
     const common: Outgoing = { encodedTask: encodeTask(task), bytesDown: sizeOf(task) };
 
+    const cores = Math.max(1, Math.floor(navigator.hardwareConcurrency / indices.length));
+
     const held: { reply: Reply; sent: Weights }[] = [];
     const filterAndDeliver = async (reply: Reply): Promise<void> => {
       for (const filter of reply.update ? hooks.resultFilters : []) {
@@ -152,8 +154,9 @@ export class Dispatcher {
         hooks.progressed();
       };
       const summing = hooks.sums && summingOf(hooks.sums, chosen, from, indices.length);
+      const { generation } = clientStates;
       return {
-        batch: { encodedTask, key, generation: clientStates.generation, clientTasks, summing },
+        batch: { encodedTask, key, generation, clientTasks, summing, cores },
         size: chosen.length,
         consume,
       };

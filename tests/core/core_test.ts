@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { createRandom, normal, sample, shuffle } from "../../lib/core/random.ts";
 import { formatRanges, parseRanges } from "../../lib/core/records.ts";
 import { nearest } from "../../lib/core/suggest.ts";
-import { fromNumbers, tensor } from "../../lib/core/tensor.ts";
+import { firstNonFinite, fromNumbers, tensor } from "../../lib/core/tensor.ts";
 import { fc } from "../support/fast_check.ts";
 
 const mean = (values) => values.reduce((a, b) => a + b) / values.length;
@@ -76,4 +76,16 @@ Deno.test("ranges hold exactly their indices", async () => {
 Deno.test("a near miss gets a suggestion, and a far one none", () => {
   assert.equal(nearest("num_ruonds", ["min_clients", "num_rounds"]), "num_rounds");
   assert.equal(nearest("banana", ["min_clients", "num_rounds"]), undefined);
+});
+
+Deno.test("firstNonFinite finds NaN and infinities at any place of a float32 tensor", () => {
+  const values = fc.array(fc.oneof({ arbitrary: fc.float(), weight: 9 }, fc.constant(NaN)));
+  fc.assert(
+    fc.property(values, (values) => {
+      const data = Float32Array.of(NaN, ...values).subarray(1);
+      const found = firstNonFinite({ dtype: "float32", shape: [data.length], data });
+      assert.equal(found, values.findIndex((x) => !Number.isFinite(x)));
+    }),
+    { seed: 1, numRuns: 500 },
+  );
 });

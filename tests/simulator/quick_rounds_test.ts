@@ -6,7 +6,7 @@ import { WorkerPool } from "../../lib/pools/workers.ts";
 import { CheckpointReader, Checkpoints } from "../../lib/workspace/checkpoints.ts";
 import { readWeights, simulate, tensor } from "../../mod.ts";
 import { scratch, writeTree } from "../support/covey.ts";
-import { DIGITS, trainer, writeJob } from "../support/jobs.ts";
+import { DIGITS, run, trainer, valuesOf, writeJob } from "../support/jobs.ts";
 
 const MODEL = "server/simulate_job/models/server.npz";
 
@@ -83,4 +83,12 @@ Deno.test("threads that were held back start when tasks are slow", async () => {
   const results = await Promise.race([failed.promise, Promise.all(batches)])
     .finally(() => pool.close());
   assert.deepEqual(results.map(([{ update }]) => update.weights.numpy_key.data[0]), [7, 7]);
+});
+
+Deno.test("clients that are fewer than the cores share them out", async () => {
+  const job = writeJob(trainer('ctx.metric("cores", ctx.cores)'));
+  const cores = navigator.hardwareConcurrency;
+  const seen = async (nClients) =>
+    new Set(valuesOf(await run(job, { nClients, maxClients: nClients, threads: 1 }), "cores"));
+  assert.deepEqual([await seen(1), await seen(cores + 1)], [new Set([cores]), new Set([1])]);
 });

@@ -149,6 +149,7 @@ export class OnnxTrainer implements EngineExecutor {
       random,
       head,
       copy,
+      cores: ctx.cores,
       gpu: ctx.gpuIds.length > 0 ? ctx.gpu : undefined,
       train: { samples: data.train, rows, relabel: flips ? flipOf(data) : undefined },
       test,

@@ -81,6 +81,21 @@ export class Findings {
   readonly notes: Set<string> = new Set();
   /** The arguments and components that have no effect, by their places. */
   readonly unused: Map<string, Unused> = new Map();
+  /** Checks that `finish` runs. An `InputError` from one is a problem at its place. */
+  readonly #later: [Place, () => Promise<void>][] = [];
+
+  checkLater(place: Place, check: () => Promise<void>): void {
+    this.#later.push([place, check]);
+  }
+
+  async finish(): Promise<void> {
+    for (const [place, check] of this.#later.splice(0)) {
+      await check().catch((error) => {
+        if (!(error instanceof InputError)) throw error;
+        this.problem(place, error.message);
+      });
+    }
+  }
 
   problem(place: Place, message: string): undefined {
     this.problems.add(`${place}: ${message}`);
@@ -99,6 +114,7 @@ export class Findings {
       for (const finding of other[list]) this[list].add(finding);
     }
     for (const [place, unused] of other.unused) this.unused.set(place, unused);
+    this.#later.push(...other.#later);
   }
 
   /** The value as the schema gives it, or `undefined` after noting what is wrong. */

@@ -146,6 +146,7 @@ export async function planJob(options: PlanOptions): Promise<Plan> {
     used.flatMap(({ sites = [] }, app) => sites.map((site) => [site, app] as const)),
   );
   const appOf = (site: string): number => appBySite.get(site) ?? 0;
+  await findings.finish();
   let pythonClasses: PythonClasses | undefined;
   if (context.hosted.length > 0) {
     const { planClasses }: typeof import("./python_classes.ts") = await import(

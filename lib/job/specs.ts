@@ -284,6 +284,7 @@ export class SpecReader {
         const spec = id === undefined ? undefined : this.specById(id);
         return spec && String(classPathOf(spec));
       },
+      checkLater: (check) => findings.checkLater(place.at("args"), check),
       note: (message) => findings.note(place, message),
       unused: (argument, reason, concern = "notice") =>
         void findings.unused.set(`${place.at("args", argument)}`, { reason, concern }),

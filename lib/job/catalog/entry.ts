@@ -32,6 +32,8 @@ export interface Tools {
   has(id: string): boolean;
   /** The class path of the entry of `components` with this id, as it is written. */
   pathOf(id: string | undefined): string | undefined;
+  /** Runs a check that needs a module of its own, once all is read. It may throw an `InputError`. */
+  checkLater(check: () => Promise<void>): void;
   /** Says that an argument is accepted but has no effect here, in `covey check` and the log. */
   note(message: string): void;
   /**

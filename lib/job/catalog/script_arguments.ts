@@ -14,7 +14,6 @@ import {
   searchScript,
   splitWords,
 } from "../../python_bridge/command.ts";
-import { requireImports } from "../../python_bridge/import_check.ts";
 import { requirePython } from "../../python_bridge/interpreter.ts";
 import { checked } from "./checked.ts";
 import type { Tools } from "./entry.ts";
@@ -96,7 +95,12 @@ function requireRunnable(tools: Tools, command: Command, torch: boolean): void {
   const script = entryPointOf(command);
   if (!script) return;
   const scripts = new Set(tools.clients.map((site) => script.replaceAll(SITE_NAME, site)));
-  requireImports({ python, customDir, scripts: [...scripts] });
+  tools.checkLater(async () => {
+    const { requireImports }: typeof import("../../python_bridge/import_check.ts") = await import(
+      import.meta.resolve("../../python_bridge/import_check.ts")
+    );
+    requireImports({ python, customDir, scripts: [...scripts] });
+  });
 }
 
 export function pythonScript(

@@ -23,6 +23,7 @@ interface Header {
 }
 
 const HEADER_BYTES = 256;
+const MOST_FOLDERS = 1000;
 const block = Buffer.alloc(1 << 16);
 
 /** Changes whenever the file does. It is `undefined` if there is no file. */
@@ -46,6 +47,8 @@ export class WrittenFiles {
   readonly moved = new Set<string>();
   /** The last two stamps of each file, since a kill may come between listing and renaming. */
   readonly #stamps = new Map<string, string[]>();
+  /** The folders that `around` has found to belong to this list. */
+  readonly #folders = new Set<string>();
   #offset = 0;
 
   private constructor(readonly root: string, readonly header: Header) {}
@@ -75,10 +78,18 @@ export class WrittenFiles {
 
   /** The list that a file belongs on, if it lies in a workspace where this process has a run. */
   static around(path: string): WrittenFiles | undefined {
+    const [folder, recent] = [dirname(resolve(path)), WrittenFiles.#recent];
+    // Looking for a list in each parent folder would take longer than writing a small file.
+    if (recent && recent.#folders.has(folder) && WrittenFiles.read(recent.root) === recent) {
+      return recent;
+    }
     for (let inner = resolve(path), root; (root = dirname(inner)) !== inner; inner = root) {
       if (inner.endsWith(sep + ENTRIES.own)) return undefined;
       const list = WrittenFiles.read(root);
-      if (list) return list.header.pid === Deno.pid ? list : undefined;
+      if (!list) continue;
+      if (list.header.pid !== Deno.pid) return undefined;
+      if (list.#folders.size < MOST_FOLDERS) list.#folders.add(folder);
+      return list;
     }
   }
 

@@ -18,19 +18,21 @@ export class InlinePool implements Pool {
   readonly #hosts: ClientHost[];
   readonly #activity: Activity;
   readonly #events: PoolEvents;
-  readonly #trap: Disposable;
+  readonly #trap?: Disposable;
   #host: ClientHost;
   #watch?: Disposable;
   #queue: Promise<unknown> = Promise.resolve();
   #closed = false;
 
-  constructor(setup: Setup, { slots }: WorkerAssignment, events: PoolEvents) {
+  /** With `traps`, whatever escapes any code in this thread fails the run. */
+  constructor(setup: Setup, { slots }: WorkerAssignment, events: PoolEvents, traps = true) {
     this.#events = events;
     this.#activity = new Activity(setup);
     const alike = slots.every((slot) => slot.gpuIds === slots[0].gpuIds);
     this.#hosts = (alike ? slots.slice(0, 1) : slots)
       .map((slot) => new ClientHost(setup, slot, this.#activity, events.log));
     this.#host = this.#hosts[0];
+    if (!traps) return;
     this.#trap = trapEscapes((what, error) => events.fail(this.#host.escaped(what, error)));
   }
 
@@ -77,6 +79,6 @@ export class InlinePool implements Pool {
     this.#closed = true;
     this.#watch?.[Symbol.dispose]();
     for (const host of this.#hosts) await host.close();
-    this.#trap[Symbol.dispose]();
+    this.#trap?.[Symbol.dispose]();
   }
 }

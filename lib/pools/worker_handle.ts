@@ -2,7 +2,6 @@ import { InputError, RunError } from "../core/errors.ts";
 import { settlesWithin } from "../core/guard.ts";
 import { threadEnded } from "../gpu/teardown.ts";
 import { Activity } from "./activity.ts";
-import { takeWorker } from "./early_workers.ts";
 import type { FromWorker, Request, ToWorker } from "./messages.ts";
 import { packBatch, unpackResults } from "./packing.ts";
 import type { EncodedResult, PoolEvents, Setup, TaskBatch, WorkerSlot } from "./pool.ts";
@@ -12,7 +11,7 @@ const CLOSING_MS = 250;
 
 /** The main thread's end of one worker. */
 export class WorkerHandle {
-  readonly #worker = takeWorker();
+  readonly #worker = new Worker(import.meta.resolve("../../workers/client.ts"), { type: "module" });
   readonly #activity: Activity;
   readonly #events: PoolEvents;
   readonly #waiting: { batch?: TaskBatch; resolve(results: EncodedResult[]): void }[] = [];

@@ -1,6 +1,7 @@
 /** Everything that happens before the workspace is touched. An error here has written nothing. */
 import { basename, resolve } from "node:path";
 import { type Backend, openBackend } from "../aggregation/kernels/backend.ts";
+import { ONNX_TRAINER } from "../algorithms/halves/protocol.ts";
 import { partsIn, type SiteComponents } from "../core/build.ts";
 import { InputError } from "../core/errors.ts";
 import { isBuiltin } from "../core/part.ts";
@@ -73,6 +74,22 @@ function checkPortable(plan: Plan, inline: boolean, { gpu }: SimulateOptions): v
   throw new InputError(["The clients cannot run on a cluster:", ...reasons].join("\n  "));
 }
 
+async function openWorkers(
+  { plan, setup, assignment }: Pick<StagedRun, "plan" | "setup" | "assignment">,
+  events: PoolEvents,
+): Promise<Pool> {
+  const parts = [...partsIn(plan.apps.map((app) => app.parts))];
+  const needsOwnThreads = !parts.every(isBuiltin) || plan.runsScripts || plan.pythonClasses ||
+    assignment.slots.some(({ gpuIds }) => gpuIds.length > 0);
+  if (needsOwnThreads) return new WorkerPool(setup, assignment, events);
+  const trains = parts.some(({ module }) => module === ONNX_TRAINER);
+  if (trains) return new WorkerPool(setup, holdBackThreads(assignment), events);
+  const { DeferredWorkers }: typeof import("../pools/deferred_workers.ts") = await import(
+    import.meta.resolve("../pools/deferred_workers.ts")
+  );
+  return new DeferredWorkers(setup, holdBackThreads(assignment), events);
+}
+
 async function openPool(
   { plan, setup, assignment }: Pick<StagedRun, "plan" | "setup" | "assignment">,
   inline: boolean,
@@ -96,11 +113,7 @@ async function openPool(
       events,
     );
   }
-  if (!inline) {
-    const onlyBuiltin = [...partsIn(plan.apps.map((app) => app.parts))].every(isBuiltin);
-    const isFree = onlyBuiltin && !plan.runsScripts && !plan.pythonClasses && !options.gpu;
-    return new WorkerPool(setup, isFree ? holdBackThreads(assignment) : assignment, events);
-  }
+  if (!inline) return await openWorkers({ plan, setup, assignment }, events);
   const { InlinePool }: typeof import("../pools/inline.ts") = await import(
     import.meta.resolve("../pools/inline.ts")
   );

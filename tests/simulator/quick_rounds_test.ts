@@ -4,9 +4,9 @@ import { join } from "node:path";
 import { planJob } from "../../lib/job/plan.ts";
 import { WorkerPool } from "../../lib/pools/workers.ts";
 import { CheckpointReader, Checkpoints } from "../../lib/workspace/checkpoints.ts";
-import { readWeights, simulate, tensor } from "../../mod.ts";
+import { readWeights, simulate, tensor, writeWeights } from "../../mod.ts";
 import { scratch, writeTree } from "../support/covey.ts";
-import { DIGITS, run, trainer, valuesOf, writeJob } from "../support/jobs.ts";
+import { DIGITS, HELLO, run, trainer, valuesOf, writeJob } from "../support/jobs.ts";
 
 const MODEL = "server/simulate_job/models/server.npz";
 
@@ -83,6 +83,16 @@ Deno.test("threads that were held back start when tasks are slow", async () => {
   const results = await Promise.race([failed.promise, Promise.all(batches)])
     .finally(() => pool.close());
   assert.deepEqual(results.map(([{ update }]) => update.weights.numpy_key.data[0]), [7, 7]);
+});
+
+Deno.test("built-in clients move to workers when their tasks are large or many", async () => {
+  const checkpoint = join(scratch(), "large.npy");
+  await writeWeights(checkpoint, { numpy_key: tensor(Array(300_000).fill(4)) });
+  const large = await run(HELLO, { nClients: 3, set: { checkpoint } });
+  assert.deepEqual(new Set(large.values), new Set([4 + 3]));
+  const many = await run(HELLO, { nClients: 100, threads: 3 });
+  assert.deepEqual(many.values, [4, 5, 6, 7, 8, 9, 10, 11, 12]);
+  assert.equal(many.logs.filter(({ message }) => message.includes("added 1")).length, 300);
 });
 
 Deno.test("clients that are fewer than the cores share them out", async () => {

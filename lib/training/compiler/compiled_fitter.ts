@@ -1,4 +1,6 @@
 /** Takes a client's steps with the compiled step. The weights stay in its memory between them. */
+import { RunError } from "../../core/errors.ts";
+import { nextTurn } from "../../core/guard.ts";
 import { isBig, type Tensor, type Weights } from "../../core/tensor.ts";
 import { type FitInputs, type FitResult, type Fitter, startOf } from "../fitter.ts";
 import type { Network } from "../network.ts";
@@ -6,9 +8,14 @@ import { adamRates } from "../optimizer.ts";
 import type { Program } from "../program.ts";
 import type { Slot, Step } from "../step.ts";
 import { type Batch, BatchCheck } from "../vet.ts";
+import { obstacle } from "./instructions.ts";
 import type { TileRunner } from "./kernels/link_product.ts";
+import type { Plan } from "./machine.ts";
 import { StepPlans } from "./step_plans.ts";
 import { allocate, sameLayout } from "./view.ts";
+
+/** After so long, a fit lets its thread hear signals and timeouts. */
+const MOST_BUSY_MS = 100;
 
 /** Where a slot lies in the machine's `floats`. */
 interface Placed {
@@ -81,11 +88,24 @@ export class CompiledFitter implements Fitter {
     return weights;
   }
 
+  #planFor(size: number, cores: number): Plan {
+    try {
+      return this.#plans.forBatch(size, cores);
+    } catch (error) {
+      throw new RunError(
+        `${this.program.name}: for a batch of ${size}, Covey does not compile ${
+          obstacle(error)
+        }. ` +
+          "Set runtime=node.",
+      );
+    }
+  }
+
   /** Takes step `t`, counted from 1, and gives its loss. */
   #take(batch: Batch, t: number, { lr, random, cores }: FitInputs): number {
     this.#check.vet(batch);
     const size = batch.x.shape[0];
-    const plan = this.#plans.forBatch(size, cores);
+    const plan = this.#planFor(size, cores);
     const { machine: { floats }, loss } = this.#plans;
     const { inputs } = plan;
     write(floats, inputs[0], batch.x);
@@ -99,12 +119,13 @@ export class CompiledFitter implements Fitter {
     return floats[loss.block.address! / 4];
   }
 
-  fit(inputs: FitInputs, first: Batch, rest: Iterator<Batch>): FitResult {
+  async fit(inputs: FitInputs, first: Batch, rest: Iterator<Batch>): Promise<FitResult> {
     this.#load(inputs);
-    let [steps, samples, loss] = [0, 0, 0];
+    let [steps, samples, loss, since] = [0, 0, 0, Date.now()];
     for (let batch: Batch | undefined = first; batch; batch = rest.next().value) {
       loss += this.#take(batch, ++steps, inputs) * batch.x.shape[0];
       samples += batch.x.shape[0];
+      if (Math.abs(Date.now() - since) > MOST_BUSY_MS) since = await nextTurn().then(Date.now);
     }
     return { weights: this.#unload(inputs), steps, loss: loss / samples };
   }

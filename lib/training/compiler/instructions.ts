@@ -1,4 +1,5 @@
 /** The three kinds of work that a compiled step consists of. */
+import { messageOf } from "../../core/errors.ts";
 import { type Formula, viewsIn } from "./formula.ts";
 import type { View } from "./view.ts";
 
@@ -53,3 +54,9 @@ export function sourcesOf(instruction: Instruction): View[] {
 
 /** The compiler cannot handle a graph. The message says what it met, as a noun phrase. */
 export class Unsupported extends Error {}
+
+/** What kept a step from being compiled, as a noun phrase. */
+export function obstacle(error: unknown): string {
+  if (error instanceof Unsupported) return error.message;
+  return `this graph (${messageOf(error).replace(/\.$/, "")})`;
+}

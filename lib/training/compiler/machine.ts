@@ -33,8 +33,10 @@ const THREAD_WORK = 2 ** 23;
 /** The kernels that this thread has compiled. All machines share their code. */
 const modules = new Map<string, WebAssembly.Module>();
 
-/** Instructions that are ready to run. It stays valid until the machine's `generation` changes. */
+/** Instructions that are ready to run. */
 export interface Plan {
+  /** The plan must not run once the machine's `generation` differs from this. */
+  generation: number;
   run(): void;
   /** Where each of the plan's inputs starts in `floats`. */
   inputs: number[];
@@ -126,13 +128,10 @@ export class Machine implements Linker {
 
   /** Drops all plans, and leaves `bytes` for the blocks of the next ones. */
   #restart(bytes: number): void {
-    if (this.#lastingEnd + bytes > MOST_BYTES) {
-      throw new Unsupported("a step that needs more than 4 GiB");
-    }
     this.generation++;
     this.#tables.clear();
     this.#tableBytes = 0;
-    this.#end = this.#lastingEnd;
+    this.#end = this.#tablesStart = this.#lastingEnd;
     this.#reserve(bytes);
     this.#tablesStart = this.#end;
   }
@@ -172,6 +171,7 @@ export class Machine implements Linker {
     this.#offsets = offsets;
     const calls = grouped(instructions).flatMap((group) => this.#link(group, cores));
     return {
+      generation: this.generation,
       run() {
         for (const { run, address } of calls) run(address);
       },

@@ -4,10 +4,11 @@ import type { Network } from "../network.ts";
 import type { Program } from "../program.ts";
 import { buildStep, type StepForm } from "../step.ts";
 import { CompiledFitter } from "./compiled_fitter.ts";
-import { Unsupported } from "./instructions.ts";
+import { obstacle } from "./instructions.ts";
 import type { TileRunner } from "./kernels/link_product.ts";
 import { WASM_TILES } from "./kernels/wasm_tiles.ts";
-import { instructionSets, x86Tiles } from "./kernels/x86_tiles.ts";
+import { instructionSets } from "./kernels/x86_features.ts";
+import { x86Tiles } from "./kernels/x86_tiles.ts";
 
 function fastestTiles(warn: (message: string) => void): TileRunner {
   try {
@@ -48,9 +49,9 @@ export class Compilation {
       this.#fitter.prepare(batchSize, cores);
       return this.#fitter;
     } catch (error) {
-      if (!(error instanceof Unsupported)) throw error;
-      this.#reasons.set(batchSize, messageOf(error));
-      return messageOf(error);
+      // Whatever went wrong, ONNX Runtime either takes the step or explains what is wrong with it.
+      this.#reasons.set(batchSize, obstacle(error));
+      return obstacle(error);
     }
   }
 

@@ -37,7 +37,6 @@ export class StepPlans {
   readonly loss: View;
   readonly #graph: Graph;
   readonly #plans = new Map<string | number, Plan>();
-  #generation = 0;
 
   constructor(
     private readonly program: Program,
@@ -61,11 +60,12 @@ export class StepPlans {
   }
 
   #planned(key: string | number, make: () => Plan): Plan {
-    let plan = this.#plans.get(key);
-    if (plan) return plan;
-    plan = make();
-    if (this.#generation !== this.machine.generation) this.#plans.clear();
-    this.#generation = this.machine.generation;
+    const known = this.#plans.get(key);
+    if (known?.generation === this.machine.generation) return known;
+    const plan = make();
+    for (const [other, { generation }] of this.#plans) {
+      if (generation !== plan.generation) this.#plans.delete(other);
+    }
     this.#plans.set(key, plan);
     return plan;
   }

@@ -64,6 +64,9 @@ export const gp = {
     [scalar(0x85)(register, register), 0x0f, 0x84, int32(body.length), body].flat(),
   /** Runs `body` again for as long as it ends with a comparison whose first operand is lower. */
   repeatWhileBelow: (body: number[]) => [...body, 0x0f, 0x82, ...int32(-body.length - 6)],
+  cpuid: [0x0f, 0xa2],
+  xgetbv: [0x0f, 0x01, 0xd0],
+  return: [0xc3],
   /** Clears the upper halves of the vectors, as callers expect, and returns. */
   finish: [0xc5, 0xf8, 0x77, 0xc3],
 };

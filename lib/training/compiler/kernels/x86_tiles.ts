@@ -9,11 +9,10 @@ import { range } from "../../graph.ts";
 import { ExecutableMemory, threadFunctions } from "./executable_memory.ts";
 import { formKey, type Tile, TILE_WORDS, type TileForm, type TileRunner } from "./link_product.ts";
 import type { Linker } from "./linker.ts";
+import type { InstructionSet } from "./x86_features.ts";
 import { inThreads, UNPACK_ARGUMENTS } from "./x86_threads.ts";
 import { type Address, avx2, avx512, gp, loadMask, VECTOR } from "./x86.ts";
 import { RAX, RBP, RBX, RCX, RDI, RDX, RSI } from "./x86.ts";
-
-export type InstructionSet = "avx2" | "avx512";
 
 /** The two arguments: the start of the Wasm memory, and the address of the present entry. */
 const [MEMORY, ENTRY] = [RDI, RSI];
@@ -121,17 +120,6 @@ function tileCode(set: InstructionSet, form: TileForm): number[] {
     gp.addNumber(ENTRY, 4 * ENTRY_WORDS),
     gp.jumpThrough({ base: ENTRY }),
   ].flat();
-}
-
-/** The sets that this processor has, the widest first. Only Linux is asked. */
-export function instructionSets(): InstructionSet[] {
-  if (Deno.build.os !== "linux" || Deno.build.arch !== "x86_64") return [];
-  const flags = /^flags\s*:(.*)/m.exec(Deno.readTextFileSync("/proc/cpuinfo"))?.[1].split(" ") ??
-    [];
-  const needs = { avx512: ["avx512f", "avx512vl"], avx2: ["avx2", "fma"] };
-  return (["avx512", "avx2"] as const).filter((set) =>
-    needs[set].every((it) => flags.includes(it))
-  );
 }
 
 /** Throws if the system does not let a program run code that it has written. */

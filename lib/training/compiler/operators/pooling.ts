@@ -41,11 +41,13 @@ function allocateOutput(call: Call): View {
 }
 
 /** How many elements each stop averages. With `count_include_pad`, declared padding counts too. */
-function divisors({ node, int }: Call, window: Window): Value {
-  const { image, stops, kernel, strides, dilations, before, after } = window;
+function divisors({ node, int, refuse }: Call, window: Window): Value {
+  if (int("count_include_pad", 0) && `${node.attributes.auto_pad}`.startsWith("SAME")) {
+    refuse("that counts automatic padding");
+  }
+  const { image, stops, kernel, strides, dilations, before } = window;
   const counts = image.map((length, axis) => {
-    const declared = intsOf(node, "pads")?.[image.length + axis] ??
-      (`${node.attributes.auto_pad}`.startsWith("SAME") ? after[axis] : 0);
+    const declared = intsOf(node, "pads")?.[image.length + axis] ?? 0;
     const [first, end] = int("count_include_pad", 0) ? [-Infinity, length + declared] : [0, length];
     return range(0, stops[axis]).map((stop) =>
       range(0, kernel[axis]).map((tap) =>

@@ -23,13 +23,13 @@ async function check(job: string, options: SimulateOptions): Promise<void> {
   }).catch((error) => {
     if (!(error instanceof InputError)) throw error;
     // Show the warnings too, since one of them may explain the error.
-    const lines = [error.message, ...warnings.map((warning) => `(notice) ${warning}`)];
+    const lines = [error.message, ...warnings.map((warning) => `(warning) ${warning}`)];
     throw new InputError(`${job} cannot run as it is.\n${lines.join("\n")}`, { cause: error });
   });
   const workflows = server.workflows.map(({ id }) => id).join(", ");
   const lines = [
     ...findings.filter((finding) => !notes.includes(finding)),
-    ...warnings.map((warning) => `notice: ${warning}`),
+    ...warnings.map((warning) => `warning: ${warning}`),
     ...notes.map((note) => `note: ${note}`),
     `${name} can run: ${plural(clients.length, "client")}; workflows: ${workflows}.`,
   ];

@@ -31,8 +31,8 @@ Deno.test("check passes a job that can run, names what has no effect, and writes
   const { code, stdout, stderr } = await covey(["check", job, "-n", "3"], { cwd });
   assert.deepEqual([code, stderr], [0, ""]);
   const expected = [
-    /^notice: .*spare: \{undefined_variable\} is not defined/,
-    /^notice: .*filters\[0\] has no effect: its arguments switch it off/,
+    /^warning: .*spare: \{undefined_variable\} is not defined/,
+    /^warning: .*filters\[0\] has no effect: its arguments switch it off/,
     /^note: .*workflows\[0\]: task_check_period has no effect/,
     /^note: .*gamma is not above 0, so this filter changes nothing/,
     /^note: .*the event name "mine" has no effect/,

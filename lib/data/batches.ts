@@ -90,6 +90,16 @@ function wordsOf(data: TypedArray): NumberArray {
 /** A shorter sample is copied sooner by a loop than a view of it is made. */
 const LEAST_VIEWED = 128;
 
+function copyRows(from: NumberArray, to: NumberArray, rows: Uint32Array, width: number): void {
+  // Rows lie anywhere in memory. Reading a little of each first waits for all of them at once.
+  for (const step of [16, 1]) {
+    for (let i = 0; i < rows.length; i++) {
+      const read = rows[i] * width, write = i * width;
+      for (let k = 0; k < width; k += step) to[write + k] = from[read + k];
+    }
+  }
+}
+
 function gather(source: TypedArray, target: TypedArray, rows: Uint32Array): void {
   const [from, to] = [wordsOf(source), wordsOf(target)];
   // Ids that are stored in fewer bits are never negative, so their high words stay 0.
@@ -99,15 +109,8 @@ function gather(source: TypedArray, target: TypedArray, rows: Uint32Array): void
     rows.forEach((row, i) => to.set(from.subarray(row * width, (row + 1) * width), i * width));
     return;
   }
-  // Rows lie anywhere in memory. Reading a little of each in turn waits for them all at once.
-  for (let start = 0; start < width; start += 16) {
-    const count = Math.min(16, width - start);
-    for (let i = 0; i < rows.length; i++) {
-      to[step * (i * width + start)] = from[rows[i] * width + start];
-    }
-    for (let i = 0; count > 1 && i < rows.length; i++) {
-      const [read, write] = [rows[i] * width + start, i * width + start];
-      for (let k = 1; k < count; k++) to[step * (write + k)] = from[read + k];
-    }
+  if (step === 1 && width > 1) return copyRows(from, to, rows, width);
+  for (let i = 0; i < rows.length; i++) {
+    for (let k = 0; k < width; k++) to[step * (i * width + k)] = from[rows[i] * width + k];
   }
 }

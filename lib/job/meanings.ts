@@ -16,7 +16,7 @@ export const SETTING_GROUPS: SettingGroup[] = [{
     freeze: "Patterns for the tensors that are neither trained nor sent.",
     checkpoint: "A .npz, .safetensors or .pt file of weights to start from.",
     save_as: "The format of the stored weights: npz or safetensors.",
-    runtime: "The build of ONNX Runtime: auto, node or wasm.",
+    runtime: "What takes the steps: auto (Covey's compiler), or ONNX Runtime as node or wasm.",
   },
 }, {
   title: "Data",

@@ -3,6 +3,8 @@ import assert from "node:assert/strict";
 import { join } from "node:path";
 import { createRandom } from "../../lib/core/random.ts";
 import { elementCount, tensor } from "../../lib/core/tensor.ts";
+import { instructionSets } from "../../lib/training/compiler/kernels/x86_features.ts";
+import { OPERATORS } from "../../lib/training/compiler/lower.ts";
 import { loadModel } from "../../lib/training/import/model.ts";
 import { openTrainer } from "../../lib/training/trainer.ts";
 import { chooser } from "./generated_cases.ts";
@@ -88,6 +90,10 @@ function convolutional(random) {
   return { nodes, tensors, trained, shape: ["N", ...shape] };
 }
 
+/** On a system without Covey's machine code, larger steps are meant to run on ONNX Runtime. */
+const obstaclesIn = ({ lines }) =>
+  lines.filter((line) => instructionSets().length > 0 || !line.includes("machine code"));
+
 function batchesFor({ input }, sizes, random) {
   return sizes.map((size) => ({
     x: floats([size, ...input.shape], () => 2 * random() - 1),
@@ -99,11 +105,11 @@ Deno.test("generated convolutional networks are compiled, and train as on ONNX R
   for (let i = 0; i < COUNT; i++) {
     const random = createRandom(i, "network");
     const model = await loadModel(writeModel(convolutional(random)), { loss: "cross_entropy" });
-    const [batches, log] = [batchesFor(model, [7, 7, 2], random), recordingLog()];
+    const [batches, log] = [batchesFor(model, i % 3 ? [7, 7, 2] : [16, 1], random), recordingLog()];
     const options = OPTIMIZERS[i % OPTIMIZERS.length];
     const compiled = await fitOnce(model, batches, { ...options, log });
     const plain = await fitOnce(model, batches, { ...options, runtime: "node" });
-    assert.deepEqual(log.lines, [], `network ${i}`);
+    assert.deepEqual(obstaclesIn(log), [], `network ${i}`);
     assertClose(compiled.loss, plain.loss, `network ${i}: loss`);
     for (const name in plain.weights) {
       assertClose(compiled.weights[name], plain.weights[name], `network ${i}: ${name}`);
@@ -121,7 +127,7 @@ Deno.test("transformers and recurrent layers are compiled", async () => {
   for (const [name, folder] of files) {
     const [{ batches, kind }, log] = [reference(name.split(".")[0], folder), recordingLog()];
     await fitOnce(await loadModel(join(folder, `${name}.onnx`), { loss: kind }), batches, { log });
-    assert.deepEqual(log.lines, [], name);
+    assert.deepEqual(obstaclesIn(log), [], name);
   }
 });
 
@@ -177,4 +183,15 @@ Deno.test("an id beyond an embedding is refused by the node's name", async () =>
     message:
       /cannot run on this data: Gather "\/embedding\/Gather": the index 99 is outside 0 to \d+\.$/,
   });
+});
+
+Deno.test("a model whose compiled form differs from its file is refused, with a way forward", async () => {
+  const [path, relu] = [join(FIXTURES, "lenet.script-1.onnx"), OPERATORS.get("Relu")];
+  OPERATORS.set("Relu", OPERATORS.get("Abs"));
+  try {
+    await assert.rejects(loadModel(path, { loss: "cross_entropy" }), /compiled form.*runtime=node/);
+    await loadModel(path, { loss: "cross_entropy", runtime: "node" });
+  } finally {
+    OPERATORS.set("Relu", relu);
+  }
 });

@@ -76,7 +76,7 @@ Deno.test("where native code does not load, training is on Wasm and says so", as
   assertClose([compiled.loss, other.loss], [LOSS, (5 % 2 * 3 - 1) ** 2]);
   assert.match(other.lines.at(-1), /^onnxruntime-node does not load here: .*Training on Wasm/);
   if (Deno.build.target !== "x86_64-unknown-linux-gnu") return;
-  assert.match(compiled.lines.join(), /^Covey's machine code cannot run here: .*Training on Wasm/);
+  assert.match(compiled.lines.join(), /^Covey's machine code cannot run here: .*is slower/);
 });
 
 Deno.test("telemetry is switched off, so the runtime stores no device id", async () => {

@@ -9,8 +9,7 @@ import type { Program } from "../program.ts";
 import type { Slot, Step } from "../step.ts";
 import { type Batch, BatchCheck } from "../vet.ts";
 import { obstacle } from "./instructions.ts";
-import type { TileRunner } from "./kernels/link_product.ts";
-import type { Plan } from "./machine.ts";
+import type { Machine, Plan } from "./machine.ts";
 import { StepPlans } from "./step_plans.ts";
 import { allocate, sameLayout } from "./view.ts";
 
@@ -41,9 +40,9 @@ export class CompiledFitter implements Fitter {
     private readonly program: Program,
     network: Network,
     private readonly step: Step,
-    private readonly tiles: TileRunner,
+    machine: Machine,
   ) {
-    this.#plans = new StepPlans(program, network, step, tiles);
+    this.#plans = new StepPlans(program, network, step, machine);
     this.#check = new BatchCheck(program, network);
     this.#slots = step.slots.map((slot) => {
       const view = this.#plans.lasting.get(slot.name)!;
@@ -131,6 +130,6 @@ export class CompiledFitter implements Fitter {
   }
 
   close(): void {
-    this.tiles.close();
+    this.#plans.machine.tiles.close();
   }
 }

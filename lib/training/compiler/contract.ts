@@ -5,8 +5,11 @@ import type { Emitter } from "./emitter.ts";
 import { f } from "./formula.ts";
 import { broadcast, joinAxes, type View } from "./view.ts";
 
+/** The elements in the widest vector. Choices never follow the processor, so that bytes do not. */
+export const LANES = 16;
+
 /** The target of a sum, without the axes that are summed. */
-export function withoutSummedAxes(target: View): View {
+function withoutSummedAxes(target: View): View {
   return { ...target, shape: target.shape.map((n, axis) => target.strides[axis] === 0 ? 1 : n) };
 }
 
@@ -25,7 +28,9 @@ export function contract(
   const columns = target.strides.findIndex((stride, i) => stride === 1 && target.shape[i] > 1);
   const [left, right] = a.strides[columns] === 0 ? [a, b] : [b, a];
   if (!isEmpty && left.strides[columns] === 0 && right.strides[columns] === 1) {
-    const reach = (axis: number) => Math.abs(target.strides[axis] || right.strides[axis]);
+    const reach = (axis: number) =>
+      Math.abs(target.strides[axis]) ||
+      Math.abs(left.strides[axis]) + Math.abs(right.strides[axis]);
     const others = range(0, target.shape.length).filter((axis) => axis !== columns)
       .sort((i, j) => reach(j) - reach(i));
     const [summed, kept] = [true, false].map((wanted) =>

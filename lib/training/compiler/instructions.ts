@@ -1,5 +1,6 @@
 /** The three kinds of work that a compiled step consists of. */
 import { messageOf } from "../../core/errors.ts";
+import { elementCount } from "../../core/tensor.ts";
 import { type Formula, viewsIn } from "./formula.ts";
 import type { View } from "./view.ts";
 
@@ -45,6 +46,12 @@ export interface Lookup {
 }
 
 export type Instruction = Loop | Product | Lookup;
+
+/** How many multiplications the products among these instructions take. */
+export function workOf(instructions: Instruction[]): number {
+  return instructions.filter(({ kind }) => kind === "product")
+    .reduce((sum, { target }) => sum + elementCount(target.shape), 0);
+}
 
 export function sourcesOf(instruction: Instruction): View[] {
   if (instruction.kind === "loop") return viewsIn(instruction.formula);

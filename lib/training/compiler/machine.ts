@@ -2,9 +2,8 @@
  * A Wasm memory with the kernels that work on it. The memory holds first the blocks that last, then
  * the blocks of whichever plan is running, and then the constants and tables of all plans.
  */
-import { elementCount } from "../../core/tensor.ts";
 import { viewsIn } from "./formula.ts";
-import { type Instruction, type Product, sourcesOf, Unsupported } from "./instructions.ts";
+import { type Instruction, type Product, sourcesOf, Unsupported, workOf } from "./instructions.ts";
 import { linkLoop } from "./kernels/link_loop.ts";
 import { linkProducts, type TileRunner } from "./kernels/link_product.ts";
 import type { Call, Linker } from "./kernels/linker.ts";
@@ -13,6 +12,7 @@ import { alignedBytes, place } from "./placement.ts";
 import { allocate, type Block, isWithinBlock, sameLayout, type View } from "./view.ts";
 
 const PAGE_BYTES = 2 ** 16;
+const LARGE_BYTES = 2 ** 23;
 
 /** Kernels keep addresses in 32 bits, and the distances between them with a sign. */
 const MOST_BYTES = 2 ** 32 - PAGE_BYTES;
@@ -25,7 +25,7 @@ const SLACK_BYTES = 64;
 const MOST_TABLE_BYTES = 2 ** 27;
 
 /** Wasm does this many multiplications in about the time that a call of machine code takes. */
-const LEAST_FOREIGN_WORK = 30_000;
+const LEAST_FOREIGN_WORK = 10_000;
 
 /** A further thread pays for its start when it gets about this many multiplications. */
 const THREAD_WORK = 2 ** 23;
@@ -69,7 +69,8 @@ export class Machine implements Linker {
   #tableBytes = 0;
   #end = 0;
 
-  constructor(readonly tiles: TileRunner) {}
+  /** A plan may take `mostWork` multiplications. */
+  constructor(readonly tiles: TileRunner, private readonly mostWork = Infinity) {}
 
   #reserve(bytes: number): number {
     const missing = this.#end + bytes + SLACK_BYTES - this.memory.buffer.byteLength;
@@ -79,6 +80,7 @@ export class Machine implements Linker {
       const room = MOST_BYTES + PAGE_BYTES - this.memory.buffer.byteLength;
       this.memory.grow(Math.ceil(Math.min(missing + this.#end / 4, room) / PAGE_BYTES));
       this.floats = new Float32Array(this.memory.buffer);
+      if (this.floats.byteLength > LARGE_BYTES) this.tiles.onLargeMemory?.(this.memory.buffer);
     }
     return (this.#end += bytes) - bytes;
   }
@@ -145,7 +147,7 @@ export class Machine implements Linker {
   }
 
   #linkProducts(products: Product[], cores: number): Call[] {
-    const work = products.reduce((sum, { target }) => sum + elementCount(target.shape), 0);
+    const work = workOf(products);
     if (work < LEAST_FOREIGN_WORK) return linkProducts(this, WASM_TILES, products);
     return linkProducts(this, this.tiles, products, Math.min(cores, Math.ceil(work / THREAD_WORK)));
   }
@@ -160,6 +162,9 @@ export class Machine implements Linker {
 
   /** `inputs` are the blocks that the caller fills before each run. Large products use `cores`. */
   plan(instructions: Instruction[], inputs: Block[] = [], cores = 1): Plan {
+    if (workOf(instructions) > this.mostWork) {
+      throw new Unsupported("large products without machine code, which is for x86-64 on Linux");
+    }
     // Machine code checks no address, so every view is checked here.
     for (const view of instructions.flatMap((it) => [it.target, ...sourcesOf(it)])) {
       if (4 * view.block.size >= MOST_BLOCK_BYTES) throw new Unsupported("a tensor of 2 GiB");

@@ -5,20 +5,23 @@ import type { Program } from "../program.ts";
 import { buildStep, type StepForm } from "../step.ts";
 import { CompiledFitter } from "./compiled_fitter.ts";
 import { obstacle } from "./instructions.ts";
-import type { TileRunner } from "./kernels/link_product.ts";
 import { WASM_TILES } from "./kernels/wasm_tiles.ts";
 import { instructionSets } from "./kernels/x86_features.ts";
 import { x86Tiles } from "./kernels/x86_tiles.ts";
+import { Machine } from "./machine.ts";
 
-function fastestTiles(warn: (message: string) => void): TileRunner {
+/** Wasm's narrow vectors lose to ONNX Runtime on a step with more multiplications than this. */
+const MOST_WASM_WORK = 2 ** 20;
+
+function fastestMachine(warn: (message: string) => void): Machine {
   try {
     const [set] = instructionSets();
-    return set ? x86Tiles(set) : WASM_TILES;
+    if (set) return new Machine(x86Tiles(set));
   } catch (error) {
     const reason = messageOf(error).replace(/\.$/, "");
-    warn(`Covey's machine code cannot run here: ${reason}. Training on Wasm, which is slower.`);
-    return WASM_TILES;
+    warn(`Covey's machine code cannot run here: ${reason}. Training is slower without it.`);
   }
+  return new Machine(WASM_TILES, MOST_WASM_WORK);
 }
 
 /** The compiled step of one form. */
@@ -44,7 +47,7 @@ export class Compilation {
         program,
         network,
         buildStep(network, program, form, "compiler"),
-        fastestTiles(this.warn),
+        fastestMachine(this.warn),
       );
       this.#fitter.prepare(batchSize, cores);
       return this.#fitter;

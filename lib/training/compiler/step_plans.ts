@@ -7,10 +7,9 @@ import type { Program } from "../program.ts";
 import type { Slot, Step } from "../step.ts";
 import { Emitter, type Value, valueOf } from "./emitter.ts";
 import type { Instruction } from "./instructions.ts";
-import type { TileRunner } from "./kernels/link_product.ts";
 import { isWhole, lower, withoutRepeats } from "./lower.ts";
-import { Machine, type Plan } from "./machine.ts";
-import { filtersLast } from "./operators/convolution.ts";
+import type { Machine, Plan } from "./machine.ts";
+import { firstAxisLast } from "./operators/convolution.ts";
 import { canOverwrite, lifetimesOf } from "./placement.ts";
 import { allocate, type Block, orderOf, type View } from "./view.ts";
 
@@ -31,7 +30,6 @@ function carry(instructions: Instruction[], pairs: [slot: View, next: View][]): 
 }
 
 export class StepPlans {
-  readonly machine: Machine;
   /** The slots, the feeds and the loss, by their names in the step's graph. */
   readonly lasting = new Map<string, View>();
   readonly loss: View;
@@ -42,15 +40,14 @@ export class StepPlans {
     private readonly program: Program,
     private readonly network: Network,
     private readonly step: Step,
-    tiles: TileRunner,
+    readonly machine: Machine,
   ) {
-    const machine = this.machine = new Machine(tiles);
     this.#graph = withoutRepeats(step.graph);
     const kernels = network.graph.nodes.filter(({ op }) => op === "Conv" || op === "ConvTranspose")
       .map(({ inputs }) => inputs[1]);
     for (const { name, weight } of step.slots) {
       const [shape] = network.shapes.get(weight)!;
-      const order = kernels.includes(weight) ? filtersLast(shape.length) : undefined;
+      const order = kernels.includes(weight) ? firstAxisLast(shape.length) : undefined;
       this.lasting.set(name, machine.lasting(shape, order));
     }
     for (const { name, shape } of step.feeds) {

@@ -18,6 +18,8 @@ export interface Reference {
   graph: Graph;
   opsets: Map<string, number>;
   weights: Weights;
+  /** Whether training will use the compiler, which must then agree too. */
+  compiled: boolean;
 }
 
 function agree(expected: Tensor, actual: Tensor): boolean {
@@ -25,6 +27,17 @@ function agree(expected: Tensor, actual: Tensor): boolean {
   const allowed = TOLERANCE * scaleOf(a) + 1e-6;
   return a.length === b.length &&
     a.every((value, i) => !Number.isFinite(value) || Math.abs(value - b[i]) <= allowed);
+}
+
+async function compareCompiled(network: Network, inputs: Weights, expected: Tensor): Promise<void> {
+  const { compiledOutput }: typeof import("../compiler/forward.ts") = await import(
+    import.meta.resolve("../compiler/forward.ts")
+  );
+  if (agree(expected, compiledOutput(network, inputs) ?? expected)) return;
+  throw new InputError(
+    "Covey's compiled form of it gives other outputs than the file does on ONNX Runtime, so " +
+      "training it would be wrong. Set runtime=node",
+  );
 }
 
 /**
@@ -40,7 +53,8 @@ export async function compare(
 ): Promise<string | undefined> {
   const batch = samples(forward, trial, range(0, batchSize));
   const theirs = forInference(prune(reference.graph), {});
-  const ours = batchLast(inferenceGraph(network.graph), new Map(network.shapes));
+  const plain = inferenceGraph(network.graph);
+  const ours = batchLast(plain, new Map(network.shapes));
   const names = theirs.inputs.map(({ name }) => name);
   const parts = names.length === 1
     ? new Map([[names[0], batch]])
@@ -60,7 +74,10 @@ export async function compare(
     if (error instanceof Refusal) return error.message;
     throw error;
   }
-  if (agree(expected, (await run(1, [ours.outputs[0].name]))[0])) return undefined;
+  if (agree(expected, (await run(1, [ours.outputs[0].name]))[0])) {
+    if (reference.compiled) await compareCompiled({ ...network, graph: plain }, feeds[1], expected);
+    return undefined;
+  }
 
   // Most values keep their names, so the first that differs tells where the two part.
   const [producers, kept] = [producersOf(theirs.nodes), producersOf(ours.nodes)];

@@ -227,10 +227,11 @@ async function prepare(file: OnnxModel, name: string, options: ModelOptions): Pr
 
   // The file's own weights may be zeros that hide a layer, or a checkpoint may have replaced them.
   const trialWeights = mapWeights(weights, awake);
+  const compiled = (runtime ?? "auto") === "auto";
   const reference = (graph: Graph, weights: Weights, constants: Weights): Reference => {
     const initializers = new Map([...graph.initializers, ...Object.entries(constants)]);
     const outputs = [{ name: output.name }];
-    return { graph: { ...graph, initializers, outputs }, opsets: file.opsets, weights };
+    return { graph: { ...graph, initializers, outputs }, opsets: file.opsets, weights, compiled };
   };
   const hidden = roles.trained.some((it) =>
     weights[it].shape.length > 1 && trialWeights[it] !== weights[it]

@@ -39,34 +39,36 @@ const STRIP = 16;
 /** Copies `source`, which is contiguous along the axis `read`, into a target that is along `write`. */
 function transposition(linker: Linker, views: View[], read: number, write: number): Call[] {
   const { shape } = views[0];
-  const part = (from: View[], axis: number, start: number, end: number) =>
+  const part = (from: View[], axis: number, [start, end]: number[]) =>
     from.map((view) => slice(view, axis, start, end - start));
-  const plain = ([target, formula]: View[]): Call[] =>
-    target.shape.includes(0) ? [] : [plainLoop(linker, { kind: "loop", target, formula })];
   const others = range(0, shape.length).filter((axis) => axis !== read && axis !== write);
   const inStrips = (from: View[], strip: number): Call[] => {
-    if (from[0].shape[write] === 0) return [];
-    const blocked = from.map(({ shape, strides, ...view }, i) => ({
-      ...view,
-      shape: [...others.map((k) => shape[k]), shape[write] / strip, shape[read] / 4, strip / 4, 1],
-      strides: [
-        ...others.map((axis) => strides[axis]),
-        ...[strip * strides[write], 4 * strides[read], 4 * strides[write]],
-        strides[i === 0 ? read : write],
-      ],
-    }));
+    if (from[0].shape.includes(0)) return [];
+    const blocked = from.map(({ shape, strides, ...view }, i) => {
+      const axes = [
+        ...others.map((axis) => [shape[axis], strides[axis]]),
+        [shape[write] / strip, strip * strides[write]],
+        [shape[read] / 4, 4 * strides[read]],
+        [strip / 4, 4 * strides[write]],
+        [1, strides[i === 0 ? read : write]],
+      ];
+      return { ...view, shape: axes.map(([n]) => n), strides: axes.map(([, stride]) => stride) };
+    });
     const rank = blocked[0].shape.length;
     const run = linker.kernel(`transpose ${rank}`, () => transposeKernel(rank));
     return [{ run, address: tableOf(linker, blocked) }];
   };
   const upTo = (axis: number, multiple: number) => shape[axis] - shape[axis] % multiple;
-  const even = part(views, read, 0, upTo(read, 4));
-  return [
-    ...inStrips(part(even, write, 0, upTo(write, STRIP)), STRIP),
-    ...inStrips(part(even, write, upTo(write, STRIP), upTo(write, 4)), 4),
-    ...plain(part(even, write, upTo(write, 4), shape[write])),
-    ...plain(part(views, read, upTo(read, 4), shape[read])),
-  ];
+  // The last block of an uneven axis overlaps the one before it.
+  const lastBlock = (axis: number) => shape[axis] % 4 ? [shape[axis] - 4, shape[axis]] : [0, 0];
+  return [[0, upTo(read, 4)], lastBlock(read)].flatMap((span) => {
+    const rows = part(views, read, span);
+    return [
+      ...inStrips(part(rows, write, [0, upTo(write, STRIP)]), STRIP),
+      ...inStrips(part(rows, write, [upTo(write, STRIP), upTo(write, 4)]), 4),
+      ...inStrips(part(rows, write, lastBlock(write)), 4),
+    ];
+  });
 }
 
 export function linkLoop(linker: Linker, loop: Loop): Call[] {

@@ -7,13 +7,13 @@
  */
 import { elementCount } from "../../../core/tensor.ts";
 import { range } from "../../graph.ts";
+import { LANES } from "../contract.ts";
 import type { Product } from "../instructions.ts";
 import { offsetsOf, type View } from "../view.ts";
 import type { Call, Linker } from "./linker.ts";
 
 /** All that decides a tile's kernel. */
 export interface TileForm {
-  /** With 0, the kernel only copies each term's vectors to `target`, one after another. */
   rows: number;
   /** The elements in a vector, and the vectors in a row. */
   lanes: number;
@@ -40,13 +40,13 @@ export interface Tile {
 
 /** One way to run tiles. */
 export interface TileRunner {
-  /** Whether it has the kernel for 0 rows. */
-  packs: boolean;
   /** The largest tile for a product with this many columns. */
   largest(columns: number): Pick<TileForm, "rows" | "lanes" | "vectors">;
   mostThreads: number;
   /** `shares` has a list for each thread. The calls end when all lists have run. */
   link(linker: Linker, shares: Tile[][]): Call[];
+  /** Hears of a memory that has grown large. */
+  onLargeMemory?(buffer: ArrayBufferLike): void;
   /** Frees what the runner holds. Its calls must not run afterwards. */
   close(): void;
 }
@@ -60,15 +60,16 @@ interface Share {
 /** The elements of `right` that a pass through the rows reads, which should stay in the cache. */
 const PANEL_ELEMENTS = 8192;
 
-/** With this many rows, it pays to first copy a scattered panel into one stretch of memory. */
-const LEAST_PACKED_ROWS = 24;
+/** A stretch of rows, terms or vectors. */
+type Part = [start: number, length: number];
 
-const MOST_LANES = 16;
-
-/** Splits `total` into the fewest parts of at most `most`, as evenly as possible. */
-function evenParts(total: number, most: number): number[] {
-  const count = Math.ceil(total / most);
-  return range(0, count).map((i) => Math.floor(total / count) + Number(i < total % count));
+/** Cuts a stretch into the fewest parts of at most `most`, as evenly as possible. */
+function evenParts([start, length]: Part, most: number): Part[] {
+  const count = Math.ceil(length / most);
+  const [least, longer] = [Math.floor(length / count), length % count];
+  return range(0, count).map((
+    i,
+  ) => [start + i * least + Math.min(i, longer), least + Number(i < longer)]);
 }
 
 function offsetsAlong(axes: number[], { shape, strides }: View): Int32Array {
@@ -76,17 +77,17 @@ function offsetsAlong(axes: number[], { shape, strides }: View): Int32Array {
   return offsetsOf({ offset: 0, shape: pick(shape), strides: pick(strides).map((it) => 4 * it) });
 }
 
-/** The address of a list with a pair for each point of the axes: its offset in `a`, and `second`. */
-function pairList(linker: Linker, axes: number[], a: View, key: string, second: () => Int32Array) {
+/** The address of a list with a pair of offsets, into `a` and `b`, for each point of the axes. */
+function pairList(linker: Linker, axes: number[], a: View, b: View): number {
   return linker.table(() => {
-    const [firsts, seconds] = [offsetsAlong(axes, a), second()];
+    const [firsts, seconds] = [offsetsAlong(axes, a), offsetsAlong(axes, b)];
     const pairs = new Int32Array(2 * firsts.length);
     for (let i = 0; i < firsts.length; i++) {
       pairs[2 * i] = firsts[i];
       pairs[2 * i + 1] = seconds[i];
     }
     return pairs;
-  }, `${axes.map((axis) => `${a.shape[axis]} ${a.strides[axis]}`)} ${key}`);
+  }, axes.map((axis) => [a.shape[axis], a.strides[axis], b.strides[axis]]).join(" "));
 }
 
 /** A product's axes other than the last, by their part in it. */
@@ -98,12 +99,28 @@ function axesOf({ target, right }: Product): Record<"terms" | "rows" | "stack", 
   return { terms, rows, stack };
 }
 
-/** The part of `total` things that is one thread's, as its start and its end. */
-function partOf(total: number, { index, count }: Share): number[] {
-  return [index, index + 1].map((i) => Math.floor(total * i / count));
+/** The part of `total` things that is one thread's. */
+function shareOf(total: number, { index, count }: Share): Part {
+  const [start, end] = [index, index + 1].map((i) => Math.floor(total * i / count));
+  return [start, end - start];
 }
 
-/** Threads share a product by its results, so no sum changes its order. */
+/** Cuts a product along its rows, terms and vectors. Threads share it by its results, never by its terms. */
+function partsOf(runner: TileRunner, [rowCount, termCount, columns]: number[], share: Share) {
+  const { lanes, ...most } = runner.largest(columns);
+  const panels = evenParts([0, Math.ceil(columns / lanes)], most.vectors);
+  const byPanels = panels.length % share.count === 0 || panels.length > 4 * share.count;
+  const [firstPanel, panelCount] = byPanels ? shareOf(panels.length, share) : [0, panels.length];
+  const rows = evenParts(byPanels ? [0, rowCount] : shareOf(rowCount, share), most.rows);
+  const panelWidth = LANES * Math.min(Math.ceil(columns / LANES), 4);
+  return {
+    lanes,
+    panels: panels.slice(firstPanel, firstPanel + panelCount),
+    rowsByHeight: Map.groupBy(rows, ([, height]) => height),
+    terms: evenParts([0, termCount], Math.floor(PANEL_ELEMENTS / panelWidth)),
+  };
+}
+
 function* tilesOf(
   linker: Linker,
   runner: TileRunner,
@@ -112,91 +129,39 @@ function* tilesOf(
 ): Generator<Tile> {
   const { target, left, right } = product;
   const [axes, columns] = [axesOf(product), target.shape.at(-1)!];
-  const [rowCount, termCount] = [axes.rows, axes.terms]
-    .map((list) => elementCount(list.map((axis) => target.shape[axis])));
-  const { lanes, ...most } = runner.largest(columns);
-  const widths = evenParts(Math.ceil(columns / lanes), most.vectors);
-  const byColumns = widths.length % share.count === 0 || widths.length > 4 * share.count;
-  const [firstPanel, panelsEnd] = byColumns ? partOf(widths.length, share) : [0, widths.length];
-  const [firstRow, rowsEnd] = byColumns ? [0, rowCount] : partOf(rowCount, share);
-  const heights = Map.groupBy(evenParts(rowsEnd - firstRow, most.rows), (rows) => rows);
-  const panelWidth = MOST_LANES * Math.min(Math.ceil(columns / MOST_LANES), 4);
-  const depths = evenParts(termCount, Math.floor(PANEL_ELEMENTS / panelWidth));
-  const packs = runner.packs && rowsEnd - firstRow >= LEAST_PACKED_ROWS && termCount > 16 &&
-    Math.abs(right.strides[axes.terms.at(-1)!]) > 2 * panelWidth;
-
-  const listIn = (list: number[], view: View) => {
-    const key = `${list.map((axis) => view.strides[axis])}`;
-    return pairList(linker, list, left, key, () => offsetsAlong(list, view));
-  };
-  const [rowList, termList] = [listIn(axes.rows, target), listIn(axes.terms, right)];
-  const packedList = (width: number) =>
-    pairList(
-      linker,
-      axes.terms,
-      left,
-      `packed ${width} ${depths[0]}`,
-      () => Int32Array.from(depths.flatMap((depth) => range(0, depth)), (i) => 4 * width * i),
-    );
-  const packedLists = new Map(
-    packs ? [...new Set(widths)].map((n) => [n, packedList(n * lanes)]) : [],
+  const counts = [axes.rows, axes.terms].map((list) =>
+    elementCount(list.map((i) => target.shape[i]))
   );
-  const panel = linker.table(() => new Int32Array(PANEL_ELEMENTS), `panel ${share.index}`);
-  const masks = linker.table(
-    () => range(-MOST_LANES, MOST_LANES).map((i) => -Number(i < 0)),
-    "masks",
-  );
+  const { lanes, panels, rowsByHeight, terms } = partsOf(runner, [...counts, columns], share);
+  const rowList = pairList(linker, axes.rows, left, target);
+  const termList = pairList(linker, axes.terms, left, right);
+  const masks = linker.table(() => range(-LANES, LANES).map((i) => -Number(i < 0)), "masks");
   const scale = linker.addressOf(product.scale);
   const [lefts, rights, targets] = [left, right, target].map((view) => {
     const address = linker.addressOf(view);
     return Array.from(offsetsAlong(axes.stack, view), (offset) => address + offset);
   });
-
-  /** The tiles that add `depth` terms, from `term` on, to `vectors` vectors from `column` on. */
-  function* panelTiles(
-    matrix: number,
-    term: number,
-    depth: number,
-    column: number,
-    vectors: number,
-  ) {
-    const used = Math.min(columns - column - (vectors - 1) * lanes, lanes);
-    const form = {
-      lanes,
-      vectors,
-      partial: used < lanes,
-      accumulate: product.accumulate || term > 0,
-    };
-    const termsIn = (list: number) => ({
-      terms: list + 8 * term,
-      termsEnd: list + 8 * (term + depth),
-    });
-    let words: Tile["words"] = {
-      left: lefts[matrix],
-      right: rights[matrix] + 4 * column,
-      target: targets[matrix] + 4 * column,
-      scale,
-      rows: rowList,
-      rowsEnd: rowList + 8 * firstRow,
-      ...termsIn(termList),
-      maskBits: 2 ** used - 1,
-      maskAddress: masks + 4 * (MOST_LANES - used),
-    };
-    if (packs) {
-      yield { form: { ...form, rows: 0, accumulate: false }, words: { ...words, target: panel } };
-      words = { ...words, ...termsIn(packedLists.get(vectors)!), right: panel };
-    }
-    for (const [rows, { length }] of heights) {
-      words = { ...words, rows: words.rowsEnd, rowsEnd: words.rowsEnd + 8 * rows * length };
-      yield { form: { ...form, rows }, words };
-    }
-  }
-
   for (let matrix = 0; matrix < targets.length; matrix++) {
-    for (let [i, term] = [0, 0]; i < depths.length; term += depths[i++]) {
-      for (let [j, column] = [0, 0]; j < widths.length; column += widths[j++] * lanes) {
-        if (j < firstPanel || j >= panelsEnd) continue;
-        yield* panelTiles(matrix, term, depths[i], column, widths[j]);
+    for (const [term, depth] of terms) {
+      const accumulate = product.accumulate || term > 0;
+      for (const [vector, vectors] of panels) {
+        const used = Math.min(columns - (vector + vectors - 1) * lanes, lanes);
+        for (const [rows, parts] of rowsByHeight) {
+          const [[row]] = parts;
+          const words = {
+            left: lefts[matrix],
+            right: rights[matrix] + 4 * lanes * vector,
+            target: targets[matrix] + 4 * lanes * vector,
+            scale,
+            rows: rowList + 8 * row,
+            rowsEnd: rowList + 8 * (row + rows * parts.length),
+            terms: termList + 8 * term,
+            termsEnd: termList + 8 * (term + depth),
+            maskBits: 2 ** used - 1,
+            maskAddress: masks + 4 * (LANES - used),
+          };
+          yield { form: { rows, lanes, vectors, partial: used < lanes, accumulate }, words };
+        }
       }
     }
   }

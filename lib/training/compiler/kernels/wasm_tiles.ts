@@ -47,13 +47,8 @@ function tileKernel({ rows, vectors, partial, accumulate }: TileForm): WebAssemb
 }
 
 export const WASM_TILES: TileRunner = {
-  packs: false,
   mostThreads: 1,
-  // ARM has 32 vector registers, and x86 leaves 15 to Wasm.
-  largest: () => ({
-    lanes: 4,
-    ...Deno.build.arch === "aarch64" ? { rows: 5, vectors: 4 } : { rows: 3, vectors: 3 },
-  }),
+  largest: () => ({ rows: 3, lanes: 4, vectors: 3 }),
   link: (linker, [tiles]) =>
     tiles.map(({ form, words }) => ({
       run: linker.kernel(formKey(form), () => tileKernel(form)),

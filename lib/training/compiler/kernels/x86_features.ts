@@ -1,5 +1,5 @@
 /** Asks the processor which vector instructions it has and the system supports. */
-import { ExecutableMemory } from "./executable_memory.ts";
+import { ExecutableMemory } from "./libc.ts";
 import { gp, RAX, RBX, RCX, RDI, RSI } from "./x86.ts";
 
 export type InstructionSet = "avx2" | "avx512";

@@ -6,7 +6,7 @@
  * which ends by jumping to that of the next. The last entry's code returns to the caller.
  */
 import { range } from "../../graph.ts";
-import { ExecutableMemory, threadFunctions } from "./executable_memory.ts";
+import { ExecutableMemory, preferHugePages, threadFunctions } from "./libc.ts";
 import { formKey, type Tile, TILE_WORDS, type TileForm, type TileRunner } from "./link_product.ts";
 import type { Linker } from "./linker.ts";
 import type { InstructionSet } from "./x86_features.ts";
@@ -64,25 +64,17 @@ function tileCode(set: InstructionSet, form: TileForm): number[] {
     if (wide) return avx512(VECTOR[way], register, 0, at, lanes, true);
     return avx2(way === "load" ? VECTOR.maskedLoad : VECTOR.maskedStore, register, mask, at);
   };
-  const eachTerm = (use: number[]) => [
-    ...pointer(TERM, "terms"),
-    ...gp.repeatWhileBelow([
-      gp.loadSigned(LEFT_OFFSET, { base: TERM }),
-      gp.loadSigned(RIGHT_OFFSET, { base: TERM, offset: 4 }),
-      each(vectors, (j) => [move("load", rightFactor(j), j, { base: RIGHT, index: RIGHT_OFFSET })]),
-      use,
-      gp.addNumber(TERM, 8),
-      gp.compare(TERM, TERMS_END),
-    ].flat()),
-  ];
-  const pack = [
-    ...each(vectors, (j) => [move("store", rightFactor(j), j, { base: TARGET })]),
-    ...gp.addNumber(TARGET, 4 * lanes * vectors),
-  ];
-  const addTerm = each(rows, (i) => [
-    vector(VECTOR.broadcast, leftFactor, 0, { base: LEFTS[i], index: LEFT_OFFSET }),
-    each(vectors, (j) => [vector(VECTOR.mulAdd, sum(i, j), leftFactor, rightFactor(j))]),
-  ]);
+  const addTerm = [
+    gp.loadSigned(LEFT_OFFSET, { base: TERM }),
+    gp.loadSigned(RIGHT_OFFSET, { base: TERM, offset: 4 }),
+    each(vectors, (j) => [move("load", rightFactor(j), j, { base: RIGHT, index: RIGHT_OFFSET })]),
+    each(rows, (i) => [
+      vector(VECTOR.broadcast, leftFactor, 0, { base: LEFTS[i], index: LEFT_OFFSET }),
+      each(vectors, (j) => [vector(VECTOR.mulAdd, sum(i, j), leftFactor, rightFactor(j))]),
+    ]),
+    gp.addNumber(TERM, 8),
+    gp.compare(TERM, TERMS_END),
+  ].flat();
   const store = (i: number, j: number): number[][] => {
     const place = { base: TARGET, index: RAX };
     return [
@@ -98,7 +90,8 @@ function tileCode(set: InstructionSet, form: TileForm): number[] {
       (i) => [gp.loadSigned(LEFTS[i], { base: ROW, offset: 8 * i }), gp.add(LEFTS[i], RAX)],
     ),
     each(rows * vectors, (k) => [vector(VECTOR.xor, k, k, k)]),
-    eachTerm(addTerm),
+    pointer(TERM, "terms"),
+    gp.repeatWhileBelow(addTerm),
     pointer(RAX, "scale"),
     vector(VECTOR.broadcast, scale, 0, { base: RAX }),
     each(rows, (i) => [
@@ -116,7 +109,7 @@ function tileCode(set: InstructionSet, form: TileForm): number[] {
     setMask,
     [pointer(RIGHT, "right"), pointer(TARGET, "target"), pointer(ROW, "rows")].flat(),
     pointer(TERMS_END, "termsEnd"),
-    rows === 0 ? eachTerm(pack) : gp.repeatWhileBelow(tile),
+    gp.repeatWhileBelow(tile),
     gp.addNumber(ENTRY, 4 * ENTRY_WORDS),
     gp.jumpThrough({ base: ENTRY }),
   ].flat();
@@ -142,7 +135,6 @@ export function x86Tiles(set: InstructionSet): TileRunner {
     return code.asFunction(code.addressOf(`${count} threads`, write));
   };
   return {
-    packs: true,
     mostThreads: threads ? MOST_THREADS : 1,
     largest: (columns) => ({
       rows: LEFTS.length,
@@ -156,6 +148,7 @@ export function x86Tiles(set: InstructionSet): TileRunner {
         : [enterAll(lists.length), linker.table(() => lists)];
       return [{ run: (at) => run(linker.memory.buffer, at), address }];
     },
+    onLargeMemory: preferHugePages,
     close: () => code.close(),
   };
 }

@@ -1,8 +1,9 @@
 /** Convolutions and their gradients, with the channels innermost and no work spent on padding. */
+import { elementCount } from "../../../core/tensor.ts";
 import type { Node } from "../../../formats/onnx/model.ts";
 import { type Window, windowOf } from "../../autodiff/window.ts";
 import { HINTS, intOf, intsOf, range } from "../../graph.ts";
-import { contract } from "../contract.ts";
+import { contract, LANES } from "../contract.ts";
 import { type Emitter, type PendingProduct, scalar, type Value, valueOf } from "../emitter.ts";
 import { f } from "../formula.ts";
 import { type Index, inRegion, regionsOf } from "../regions.ts";
@@ -14,12 +15,17 @@ import type { Call, Operators } from "./operator.ts";
 const FEW_CHANNELS = 16;
 
 /** The order in memory of an image's axes. */
-export function channelsLast(rank: number): number[] {
+function channelsLast(rank: number): number[] {
   return [0, ...range(2, rank), 1];
 }
 
-/** The order in memory of a kernel's axes. */
-export function filtersLast(rank: number): number[] {
+/** The share of the lanes that a row of this length uses. */
+function filling(length: number): number {
+  return length / (LANES * Math.ceil(length / LANES));
+}
+
+/** The order in memory of a kernel, and of an image whose batch is innermost. */
+export function firstAxisLast(rank: number): number[] {
   return [...range(1, rank), 0];
 }
 
@@ -78,16 +84,25 @@ function convolve(e: Emitter, node: Node, kept: Index, parts: Parts<Value>): Val
   const groups = intOf(node, "group", 1);
   const depthwise = groups > 1 && groups === kernel[0] && kernel[1] === 1;
 
+  let { tap } = parts;
+  if (kept !== "tap") [tap, window] = withoutIdleTaps(e, tap, window);
+
+  // Vectors run along the channels, or along the batch if that fills them better. The batch also
+  // saves the input's gradient from transposing a kernel that is larger than the images.
+  const [batch, channels] = parts[kept].shape;
+  const isNarrow = kept !== "tap" && channels < LANES && filling(batch) > filling(channels);
+  const byBatch = isNarrow || kept === "place" && !depthwise && filling(batch) === 1 &&
+      elementCount(tap.shape) > 2 * (elementCount(image) + elementCount(stops));
+  const order = (byBatch || kept === "tap" ? firstAxisLast : channelsLast)(image.length);
+  const laidOut = (value: Value, innermost?: number) =>
+    byBatch ? e.arranged(value, order) : e.view(value, innermost);
+
   const views: Partial<Parts<View>> = {};
-  if (kept !== "stop") views.stop = e.view(parts.stop, 1);
+  if (kept !== "tap") views.tap = e.view(tap, kept === "stop" || depthwise || byBatch ? 0 : 1);
+  if (kept !== "stop") views.stop = laidOut(parts.stop, 1);
   if (kept !== "place" && image[1] < FEW_CHANNELS && !depthwise) {
-    [views.place, window] = withPadding(e, e.view(parts.place), window);
-  } else if (kept !== "place") views.place = e.view(parts.place, 1);
-  if (kept !== "tap") {
-    let used: Value;
-    [used, window] = withoutIdleTaps(e, parts.tap, window);
-    views.tap = e.view(used, kept === "stop" || depthwise ? 0 : 1);
-  }
+    [views.place, window] = withPadding(e, laidOut(parts.place), window);
+  } else if (kept !== "place") views.place = laidOut(parts.place, 1);
 
   const write: PendingProduct["write"] = (target, scale, accumulate) => {
     const all = spread({ ...views, [kept]: target } as Parts<View>, groups);
@@ -97,9 +112,9 @@ function convolve(e: Emitter, node: Node, kept: Index, parts: Parts<Value>): Val
       contract(e, part(kept), others.map(part), scale, accumulate);
     }
   };
-  const order = (kept === "tap" ? filtersLast : channelsLast)(image.length);
   const source = { order, innermost: order.slice(-1), scale: scalar(1), write };
-  return { shape: parts[kept].shape, whole: false, source };
+  const result = { shape: parts[kept].shape, whole: false, source };
+  return byBatch && !isNarrow ? valueOf(e.arranged(result, channelsLast(image.length))) : result;
 }
 
 /** Stands in for a node's output, whose lengths after the batch were measured at load. */

@@ -1,7 +1,7 @@
 /** Matrix products. */
 import { elementCount } from "../../../core/tensor.ts";
 import { range } from "../../graph.ts";
-import { contract } from "../contract.ts";
+import { contract, LANES } from "../contract.ts";
 import {
   broadcastShape,
   type Emitter,
@@ -12,9 +12,6 @@ import {
 } from "../emitter.ts";
 import { broadcast, isContiguous, reshape, type View } from "../view.ts";
 import type { Operator, Operators } from "./operator.ts";
-
-/** The elements in the widest vector. Choices never follow the processor, so that bytes do not. */
-const LANES = 16;
 
 /** Transposing an element takes about as long as this many multiplications of vectors. */
 const TRANSPOSE_COST = 2;

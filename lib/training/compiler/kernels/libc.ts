@@ -1,13 +1,14 @@
-/** Pages of machine code, on Linux. A page is never writable and executable at the same time. */
+/** What machine code needs of Linux's C library. */
 
 const PAGE_BYTES = 4096;
-const [READ_WRITE, READ_EXECUTE, PRIVATE_ANONYMOUS] = [3, 5, 0x22];
+const [READ_WRITE, READ_EXECUTE, PRIVATE_ANONYMOUS, HUGE_PAGES] = [3, 5, 0x22, 14];
 const FAILED = 2n ** 64n - 1n;
 
 const SYMBOLS = {
   mmap: { parameters: ["pointer", "usize", "i32", "i32", "i32", "isize"], result: "pointer" },
   mprotect: { parameters: ["pointer", "usize", "i32"], result: "i32" },
   munmap: { parameters: ["pointer", "usize"], result: "i32" },
+  madvise: { parameters: ["buffer", "usize", "i32"], result: "i32" },
   // Before glibc 2.34 these were in another library.
   pthread_create: { type: "pointer", optional: true },
   pthread_join: { type: "pointer", optional: true },
@@ -31,6 +32,12 @@ export function threadFunctions(): Record<"pthread_create" | "pthread_join", big
   return pthread_create && pthread_join ? { pthread_create, pthread_join } : undefined;
 }
 
+/** Asks for pages of 2 MiB, with which a walk through large tensors looks up fewer addresses. */
+export function preferHugePages(buffer: ArrayBufferLike): void {
+  withLibc(({ madvise }) => madvise(buffer as ArrayBuffer, BigInt(buffer.byteLength), HUGE_PAGES));
+}
+
+/** Pages of machine code. A page is never writable and executable at the same time. */
 export class ExecutableMemory {
   readonly #pages = new Map<string, Deno.PointerObject>();
 

@@ -1,7 +1,7 @@
 /** Decides what takes a fit's steps: a GPU, the compiled step, or ONNX Runtime on the processor. */
 import { messageOf } from "../core/errors.ts";
 import type { Log } from "../core/task.ts";
-import type { Compilation } from "./compiler/open.ts";
+import type { Compilation } from "./compiler/compilation.ts";
 import type { FitInputs, FitResult, Fitter } from "./fitter.ts";
 import type { Program, Unpacked } from "./program.ts";
 import { openSession, type RuntimeChoice, type Session } from "./runtime/runtime.ts";
@@ -48,8 +48,8 @@ export class FitterChoice implements Fitter {
   ): Promise<FitterChoice> {
     const choice = new FitterChoice(program, unpacked, form, placement, log);
     if ((placement.runtime ?? "auto") !== "auto") return choice;
-    const { Compilation }: typeof import("./compiler/open.ts") = await import(
-      import.meta.resolve("./compiler/open.ts")
+    const { Compilation }: typeof import("./compiler/compilation.ts") = await import(
+      import.meta.resolve("./compiler/compilation.ts")
     );
     choice.#compilation = new Compilation(
       program,

@@ -61,7 +61,7 @@ export function directForm(graph: Graph, shapes: Shapes): Graph {
     const [y, ...others] = node.outputs;
     if (RECURRENT_OPS.includes(node.op)) {
       // The layer keeps its gates, so that the backward pass need not compute them again.
-      const gates = ["input", "state"].map((from) => `covey/gates/${from}/${y}`);
+      const gates = [0, 1].map((i) => `covey/kept/${i}/${y}`);
       return { ...node, outputs: [y, others[0] ?? "", others[1] ?? "", ...gates] };
     }
     if (!Object.hasOwn(WINDOW_RULES, node.op) || !shapes.has(y)) return node;

@@ -3,9 +3,8 @@ import { numbersOf, type Tensor, type Weights } from "../../core/tensor.ts";
 import { directForm } from "../autodiff/direct_form.ts";
 import type { Network } from "../network.ts";
 import { Emitter, valueOf } from "./emitter.ts";
-import { WASM_TILES } from "./kernels/wasm_tiles.ts";
+import { fastestMachine } from "./fastest_machine.ts";
 import { isWhole, lower } from "./lower.ts";
-import { Machine } from "./machine.ts";
 import { allocate } from "./view.ts";
 
 /** The graph's first output, or `undefined` if the compiler does not take the graph. */
@@ -15,8 +14,8 @@ export function compiledOutput({ graph, shapes }: Network, inputs: Weights): Ten
     ...inputs[name],
     view: allocate(inputs[name].shape),
   }));
+  const [e, machine] = [new Emitter(), fastestMachine()];
   try {
-    const [e, machine] = [new Emitter(), new Machine(WASM_TILES)];
     const values = new Map(
       given.map(({ name, view, dtype }) => [name, valueOf(view, isWhole(dtype))]),
     );
@@ -35,5 +34,7 @@ export function compiledOutput({ graph, shapes }: Network, inputs: Weights): Ten
   } catch {
     // Training meets the same obstacle, and then runs on ONNX Runtime.
     return undefined;
+  } finally {
+    machine.tiles.close();
   }
 }

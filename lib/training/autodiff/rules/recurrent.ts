@@ -1,8 +1,9 @@
 /**
  * Recurrent layers, by backpropagation through time.
  *
- * The forward pass leaves the hidden state of every step, so all gates are computed again with two
- * large matrix products, unless the node has kept them as further outputs. Only what one step hands to the next is left to a `Scan`.
+ * ONNX's forward pass leaves the hidden state of every step, so all gates are computed again with
+ * two large matrix products. A compiled one keeps them, as two further outputs. Only what one step
+ * hands to the next is left to a `Scan`.
  */
 import { tensor } from "../../../core/tensor.ts";
 import type { ValueInfo } from "../../../formats/onnx/model.ts";
@@ -31,6 +32,8 @@ interface Direction {
   /** What the input and the previous hidden state add to the gates, biases included. */
   fromInput: string;
   fromState: string;
+  /** For an LSTM that has kept them: its gates after their activations, and its cell states. */
+  kept?: string[];
   /** The hidden state before each step. */
   previous: string;
   /** The states before the first step, and the gradients of those after the last. */
@@ -40,6 +43,10 @@ interface Direction {
   dy: string;
   /** The layer's activation with this number, and its derivative. */
   activate(index: number, x: string): [value: string, slope: string];
+  /** The derivative of that activation, from its value. */
+  slope(index: number, y: string): string;
+  /** The entry before each of a sequence's, with `start` before the first. */
+  delay(sequence: string, start: string): string;
   /** These run in the order of the layer's steps, and against it. */
   forwards(states: string[], sequences: string[], step: Step): [string[], string[]];
   backwards(states: string[], sequences: string[], step: Step): [string[], string[]];
@@ -85,28 +92,36 @@ function rnn(d: Direction): CellGradients {
   return { fromInput: gates, fromState: gates, first };
 }
 
-/** c = f · c₋ + i · n and h = o · tanh(c), with the gates in the order i, o, f, n. */
-function lstm(d: Direction): CellGradients {
-  const { g } = d;
-  const [[i, iSlope], [o, oSlope], [f, fSlope], [n, nSlope]] = split(
-    g,
-    g.add(d.fromInput, d.fromState),
-    4,
-  ).map((gate, index) => d.activate(index < 3 ? 0 : 1, gate));
-  const added = g.mul(i, n);
+/** An LSTM's cell state before each step, and after it. */
+function cellStates(d: Direction, f: string, added: string): string[] {
   const [, [before]] = d.forwards([d.first[1]], [f, added], (g, [c], [f, added]) => [
     [g.add(g.mul(f, c), added)],
     [c],
   ]);
-  const [shown, shownSlope] = d.activate(2, g.add(g.mul(f, before), added));
-  const slopes = g.mul(join(g, n, shown, before, i), join(g, iSlope, oSlope, fSlope, nSlope));
+  return [before, d.g.add(d.g.mul(f, before), added)];
+}
+
+/** c = f · c₋ + i · n and h = o · tanh(c), with the gates in the order i, o, f, n. */
+function lstm(d: Direction): CellGradients {
+  const { g, kept } = d;
+  const activationOf = (gate: number) => gate < 3 ? 0 : 1;
+  const values = kept
+    ? split(g, kept[0], 4)
+    : split(g, g.add(d.fromInput, d.fromState), 4).map((x, k) => d.activate(activationOf(k), x)[0]);
+  const [i, o, f, n] = values;
+  const [iSlope, oSlope, fSlope, nSlope] = values.map((y, k) => d.slope(activationOf(k), y));
+  const [before, after] = kept
+    ? [d.delay(kept[1], d.first[1]), kept[1]]
+    : cellStates(d, f, g.mul(i, n));
+  const [shown, shownSlope] = d.activate(2, after);
+  const slopes = [g.mul(n, iSlope), g.mul(shown, oSlope), g.mul(before, fSlope), g.mul(i, nSlope)];
   const [first, [gates]] = d.backwards(
     d.lastGradients,
-    [d.dy, g.mul(o, shownSlope), f, slopes],
-    (g, later, [dy, hByC, f, slopes]) => {
+    [d.dy, g.mul(o, shownSlope), f, ...slopes],
+    (g, later, [dy, hByC, f, ...slopes]) => {
       const dh = g.add(later[0], dy);
       const dc = g.add(later[1], g.mul(dh, hByC));
-      const gates = g.mul(join(g, dc, dh, dc, dc), slopes);
+      const gates = join(g, ...[dc, dh, dc, dc].map((gradient, k) => g.mul(gradient, slopes[k])));
       return [[g.op("MatMul", [gates, d.recurrence]), g.mul(dc, f)], [gates]];
     },
   );
@@ -238,7 +253,9 @@ function recurrent(
       const filled = mask ? g.add(steps, g.mul(g.sub(1, mask), first[0])) : steps;
       const previous = delay(filled, first[0]);
       const functions = activationsOf(site, activations, index);
-      const [keptInput, keptState] = node.outputs.slice(3).map((kept) => own(kept, 1));
+      const kept = node.outputs[3] ? node.outputs.slice(3).map((name) => own(name, 1)) : undefined;
+      const [keptInput, keptState] = stateCount === 1 && kept || [];
+      const slope = (k: number, value: string) => SLOPES.get(functions[k])!(g, value);
       const found = cell({
         g,
         hidden,
@@ -246,13 +263,16 @@ function recurrent(
         bias,
         fromInput: keptInput ?? linear(g, x, weight, inputBias),
         fromState: keptState ?? linear(g, previous, recurrence, bias),
+        kept,
+        slope,
+        delay,
         previous,
         first,
         lastGradients: statesIn(gradients.slice(1)),
         dy: gradients[0] ? own(gradients[0], 1) : blank(steps),
         activate(k, value) {
           const result = g.op(functions[k], [value]);
-          return [result, SLOPES.get(functions[k])!(g, result)];
+          return [result, slope(k, result)];
         },
         forwards: (...task) => scan(g, ...task, { reverse, mask }),
         backwards: (...task) => scan(g, ...task, { reverse: !reverse, mask }),

@@ -18,33 +18,48 @@ function entryOf(e: Emitter, value: Value, axis: number, index: number): Value {
   return e.move(value, value.shape.toSpliced(axis, 1), (view) => entry(view, axis, index));
 }
 
-/** What one step of a cell reads. Gates are in ONNX's order. */
-interface Cell {
+/** One step of one direction. Gates are in ONNX's order. */
+interface CellStep {
   e: Emitter;
-  /** What the input and the previous hidden state add to each gate. */
-  fromInput: Value[];
-  fromState: Value[];
+  /** What the input adds to the gates, and then a place for the first thing that the step keeps. */
+  fromInput: View;
+  /** A place for the second thing that it keeps. */
+  kept: View;
+  /** What the previous hidden state adds to the gates. */
+  fromState: Value;
   /** The hidden state, and an LSTM's cell state. */
   states: Value[];
+  /** Cuts a value into its gates. */
+  split(value: Value): Value[];
   /** Applies the layer's activation with this number. */
   activate(index: number, x: Value): Value;
 }
 
-function gate({ e, fromInput, fromState, activate }: Cell, index: number, activation: number) {
-  return activate(activation, e.add(fromInput[index], fromState[index]));
+/** Keeps the gates after their activations, and the cell state. */
+function lstm({ e, fromInput, kept, fromState, states, split, activate }: CellStep): Value[] {
+  const [gates, added] = [valueOf(fromInput), fromState].map(split);
+  gates.forEach((gate, k) => e.store(e.view(gate), activate(k < 3 ? 0 : 1, e.add(gate, added[k]))));
+  const [i, o, forget, n] = gates;
+  e.store(kept, e.add(e.mul(forget, states[1]), e.mul(i, n)));
+  return [e.mul(o, activate(2, valueOf(kept))), valueOf(kept)];
 }
 
-function lstm(cell: Cell): Value[] {
-  const { e, states, activate } = cell;
-  const [i, o, forget, n] = range(0, 4).map((index) => gate(cell, index, index < 3 ? 0 : 1));
-  const c = valueOf(e.view(e.add(e.mul(forget, states[1]), e.mul(i, n))));
-  return [e.mul(o, activate(2, c)), c];
+/** Keeps `fromInput` and `fromState`, and gives the gates of each. */
+function keepBoth({ e, fromInput, kept, fromState, split }: CellStep): Value[][] {
+  e.store(kept, fromState);
+  return [fromInput, kept].map((view) => split(valueOf(view)));
 }
 
-function gru(cell: Cell): Value[] {
-  const { e, fromInput, fromState, states: [h], activate } = cell;
-  const n = e.share(activate(1, e.add(fromInput[2], e.mul(gate(cell, 1, 0), fromState[2]))));
-  return [e.add(n, e.mul(gate(cell, 0, 0), e.map(f.sub, [h, n])))];
+function rnn(step: CellStep): Value[] {
+  const [[input], [state]] = keepBoth(step);
+  return [step.activate(0, step.e.add(input, state))];
+}
+
+function gru(step: CellStep): Value[] {
+  const [{ e, states: [h], activate }, [input, state]] = [step, keepBoth(step)];
+  const [z, r] = [0, 1].map((k) => activate(0, e.add(input[k], state[k])));
+  const n = e.share(activate(1, e.add(input[2], e.mul(r, state[2]))));
+  return [e.add(n, e.mul(z, e.map(f.sub, [h, n])))];
 }
 
 function activationsOf({ node, refuse }: Call, usual: string[], direction: number) {
@@ -55,8 +70,12 @@ function activationsOf({ node, refuse }: Call, usual: string[], direction: numbe
   return names.map((name) => ACTIVATIONS[name.toLowerCase()] ?? refuse(`with ${name}`));
 }
 
-/** Beside ONNX's three outputs, it gives `fromInput` and `fromState` of every step. */
-function recurrent(advance: (cell: Cell) => Value[], usual: string[], stateCount = 1): Operator {
+/** Beside ONNX's three outputs, it gives the two things that every step keeps. */
+function recurrent(
+  advance: (step: CellStep) => Value[],
+  usual: string[],
+  stateCount = 1,
+): Operator {
   return (call) => {
     const { e, node, x, inputs, int, refuse } = call;
     const [, weights, recurrences, biases, lengths] = inputs;
@@ -68,10 +87,10 @@ function recurrent(advance: (cell: Cell) => Value[], usual: string[], stateCount
     if (node.op === "GRU" && !int("linear_before_reset", 0)) refuse("that resets first");
     const [[steps, batch], [directions, width, hidden]] = [x.shape, recurrences.shape];
     const sequence = (size: number) => allocate([steps, directions, batch, size], [1, 0, 2, 3]);
-    const [y, fromInput, fromState] = [hidden, width, width].map(sequence);
+    const [y, ...kept] = [hidden, width, stateCount === 2 ? hidden : width].map(sequence);
     const last = range(0, 2).map(() => allocate([directions, batch, hidden]));
-    const gatesIn = (view: View) =>
-      range(0, width / hidden).map((k) => sliceOf(e, valueOf(view), 1, k * hidden, hidden));
+    const split = (value: Value) =>
+      range(0, width / hidden).map((k) => sliceOf(e, value, 1, k * hidden, hidden));
 
     for (const index of range(0, directions)) {
       const own = (value: Value) => entryOf(e, value, 0, index);
@@ -82,7 +101,7 @@ function recurrent(advance: (cell: Cell) => Value[], usual: string[], stateCount
         const bias = biases ? sliceOf(e, own(biases), 0, half * width, width) : scalar(0);
         return (input: Value) => e.map(f.add, [matMul(e, input, turned), bias]);
       };
-      e.store(entry(fromInput, 1, index), linear(weights, 0)(x));
+      e.store(entry(kept[0], 1, index), linear(weights, 0)(x));
       const [recur, functions] = [linear(recurrences, 1), activationsOf(call, usual, index)];
       const activate = (k: number, value: Value) => e.map(functions[k], [value]);
       let states = range(5, 5 + stateCount).map((slot) =>
@@ -90,22 +109,29 @@ function recurrent(advance: (cell: Cell) => Value[], usual: string[], stateCount
       );
       const reverse = index === 1 || node.attributes.direction === "reverse";
       for (const step of reverse ? range(0, steps).reverse() : range(0, steps)) {
-        e.store(at(fromState, step), recur(states[0]));
-        const [input, state] = [fromInput, fromState].map((view) => gatesIn(at(view, step)));
-        states = advance({ e, fromInput: input, fromState: state, states, activate });
+        const [fromInput, second] = kept.map((view) => at(view, step));
+        states = advance({
+          e,
+          fromInput,
+          kept: second,
+          fromState: recur(states[0]),
+          states,
+          split,
+          activate,
+        });
         e.store(at(y, step), states[0]);
         states[0] = valueOf(at(y, step));
       }
       states.forEach((state, k) => e.store(entry(last[k], 0, index), state));
     }
-    return [y, ...last, fromInput, fromState].map((view) => valueOf(view));
+    return [y, ...last, ...kept].map((view) => valueOf(view));
   };
 }
 
 const Scan: Operator = ({ e, node, inputs, int, run, refuse }) => {
   if (node.attributes.scan_input_axes || node.attributes.scan_output_axes) refuse("with axes");
   const count = inputs.length - int("num_scan_inputs", 0);
-  const sequences = inputs.slice(count).map((value) => valueOf(e.view(value), value.whole));
+  const sequences = inputs.slice(count);
   const [steps] = sequences[0].shape;
   const placeOf = (side: string, i: number, step: number) =>
     intsOf(node, `scan_${side}_directions`)?.[i] ? steps - 1 - step : step;
@@ -124,7 +150,7 @@ const Scan: Operator = ({ e, node, inputs, int, run, refuse }) => {
 };
 
 export const RECURRENT: Operators = {
-  RNN: recurrent((cell) => [gate(cell, 0, 0)], ["Tanh"]),
+  RNN: recurrent(rnn, ["Tanh"]),
   GRU: recurrent(gru, ["Sigmoid", "Tanh"]),
   LSTM: recurrent(lstm, ["Sigmoid", "Tanh", "Tanh"], 2),
   Scan,

@@ -1,28 +1,9 @@
-/** The compiler's entry point. */
-import { messageOf } from "../../core/errors.ts";
 import type { Network } from "../network.ts";
 import type { Program } from "../program.ts";
 import { buildStep, type StepForm } from "../step.ts";
 import { CompiledFitter } from "./compiled_fitter.ts";
+import { fastestMachine } from "./fastest_machine.ts";
 import { obstacle } from "./instructions.ts";
-import { WASM_TILES } from "./kernels/wasm_tiles.ts";
-import { instructionSets } from "./kernels/x86_features.ts";
-import { x86Tiles } from "./kernels/x86_tiles.ts";
-import { Machine } from "./machine.ts";
-
-/** Wasm's narrow vectors lose to ONNX Runtime on a step with more multiplications than this. */
-const MOST_WASM_WORK = 2 ** 20;
-
-function fastestMachine(warn: (message: string) => void): Machine {
-  try {
-    const [set] = instructionSets();
-    if (set) return new Machine(x86Tiles(set));
-  } catch (error) {
-    const reason = messageOf(error).replace(/\.$/, "");
-    warn(`Covey's machine code cannot run here: ${reason}. Training is slower without it.`);
-  }
-  return new Machine(WASM_TILES, MOST_WASM_WORK);
-}
 
 /** The compiled step of one form. */
 export class Compilation {

@@ -5,10 +5,11 @@ import { elementCount } from "../../lib/core/tensor.ts";
 import { contract } from "../../lib/training/compiler/contract.ts";
 import { Emitter } from "../../lib/training/compiler/emitter.ts";
 import { f } from "../../lib/training/compiler/formula.ts";
+import { linkLoop } from "../../lib/training/compiler/kernels/link_loop.ts";
 import { linkProducts } from "../../lib/training/compiler/kernels/link_product.ts";
-import { WASM_TILES } from "../../lib/training/compiler/kernels/wasm_tiles.ts";
+import { WASM_RUNNER } from "../../lib/training/compiler/kernels/wasm_tiles.ts";
 import { instructionSets } from "../../lib/training/compiler/kernels/x86_features.ts";
-import { x86Tiles } from "../../lib/training/compiler/kernels/x86_tiles.ts";
+import { x86Runner } from "../../lib/training/compiler/kernels/x86_runner.ts";
 import { Machine } from "../../lib/training/compiler/machine.ts";
 import { allocate, broadcast, reshape, slice } from "../../lib/training/compiler/view.ts";
 import { range } from "../../lib/training/graph.ts";
@@ -83,7 +84,7 @@ Deno.test("loops copy, compute and reduce through any strides, and write nowhere
   ];
   const combinations = { add: (a, b) => a + b, max: Math.max, min: Math.min };
   for (let i = 0; i < 150; i++) {
-    const machine = new Machine(WASM_TILES);
+    const machine = new Machine(WASM_RUNNER);
     const shape = range(0, int(0, 3)).map(() => pick(1, 3, 4, 9, 22));
     const operand = (lengths) =>
       broadcast(scattered(random, filled(machine, random), lengths), shape);
@@ -112,13 +113,51 @@ Deno.test("exp and tanh are within a few roundings, and keep infinities and NaN"
   );
   const special = [0, -Infinity, Infinity, NaN, -200, 200];
   for (const op of ["exp", "tanh"]) {
-    const machine = new Machine(WASM_TILES);
+    const machine = new Machine(WASM_RUNNER);
     const target = machine.lasting([given.length + special.length]);
     machine.floats.set([...given, ...special], startOf(target));
     machine.plan([{ kind: "loop", target, formula: f[op](target) }]).run();
     const actual = [...contentOf(machine, target)];
     assertClose(given.map((x, i) => actual[i] / Math[op](x)), given.map(() => 1), op, 4e-7);
     assert.deepEqual(actual.slice(given.length), special.map((x) => Math.fround(Math[op](x))));
+  }
+});
+
+Deno.test("loops give the same bytes in machine code as in Wasm", () => {
+  const random = createRandom(0, "machine code");
+  const { int, pick } = chooser(random);
+  const arities = { add: 2, sub: 2, mul: 2, div: 2, min: 2, max: 2, less: 2, atMost: 2, equal: 2 };
+  Object.assign(arities, { select: 3, neg: 1, abs: 1, sqrt: 1, exp: 1, tanh: 1 });
+  for (const set of instructionSets().filter((set) => set === "avx512")) {
+    const runner = x86Runner(set);
+    let inMachineCode = 0;
+    for (let i = 0; i < 200; i++) {
+      const machine = new Machine(runner);
+      const shape = [...range(0, int(0, 3)).map(() => int(1, 3)), pick(3, 16, 37)];
+      const operand = (lengths) =>
+        broadcast(scattered(random, filled(machine, random), lengths, shape.length - 1), shape);
+      const smaller = () => shape.map((length) => pick(length, 1));
+      const combine = pick(undefined, undefined, "add", "max", "min");
+      const target = operand(combine ? smaller().with(-1, shape.at(-1)) : shape);
+      const leaves = [0, 0.5, ...range(0, 4).map(() => operand(smaller()))];
+      const generate = (depth, op = pick(...Object.keys(arities))) =>
+        depth === 0
+          ? pick(...leaves)
+          : f[op](...range(0, arities[op]).map(() => generate(int(0, depth - 1))));
+      const loop = { kind: "loop", target, formula: generate(int(0, 4)), combine };
+      const before = contentOf(machine, target);
+      const [actual, expected] = [runner, WASM_RUNNER].map((it) => {
+        const works = linkLoop(machine, it, loop);
+        inMachineCode += Number("entries" in works[0]);
+        const calls = machine.callsOf(works);
+        machine.floats.set(before, startOf(target));
+        for (const { run, address } of calls) run(address);
+        return [...contentOf(machine, target)];
+      });
+      assert.deepEqual(actual, expected, `case ${i}`);
+    }
+    runner.close();
+    assert.ok(inMachineCode > 150);
   }
 });
 
@@ -150,16 +189,20 @@ function product(seed, runner, threads) {
   const [before, e] = [contentOf(machine, target), new Emitter()];
   contract(e, target, [left, right], scale, accumulate);
   assert.deepEqual(e.instructions.map(({ kind }) => kind), ["product"]);
-  for (const { run, address } of linkProducts(machine, runner, e.instructions, threads)) {
+  for (
+    const { run, address } of machine.callsOf(
+      linkProducts(machine, runner, e.instructions, threads),
+    )
+  ) {
     run(address);
   }
   return { actual: contentOf(machine, target), sums };
 }
 
 Deno.test("products give plain sums, in the same bytes for any vectors and threads", () => {
-  const runners = instructionSets().map(x86Tiles);
+  const runners = instructionSets().map(x86Runner);
   for (let seed = 0; seed < 12; seed++) {
-    const { actual, sums } = product(seed, WASM_TILES, 1);
+    const { actual, sums } = product(seed, WASM_RUNNER, 1);
     if (seed !== 8) assertClose(actual, sums(), `case ${seed}`);
     for (const runner of runners) {
       for (const threads of [1, 2, 3]) {
@@ -171,7 +214,7 @@ Deno.test("products give plain sums, in the same bytes for any vectors and threa
 });
 
 Deno.test("a view that leaves its block never reaches a kernel", () => {
-  const machine = new Machine(WASM_TILES);
+  const machine = new Machine(WASM_RUNNER);
   for (const [start, step] of [[1, 1], [2, -1]]) {
     const target = slice(machine.lasting([4]), 0, start, 4, step);
     assert.throws(() => machine.plan([{ kind: "loop", target, formula: 0 }]), /stray view/);

@@ -130,6 +130,6 @@ export class CompiledFitter implements Fitter {
   }
 
   close(): void {
-    this.#plans.machine.tiles.close();
+    this.#plans.machine.runner.close?.();
   }
 }

@@ -35,6 +35,6 @@ export function compiledOutput({ graph, shapes }: Network, inputs: Weights): Ten
     // Training meets the same obstacle, and then runs on ONNX Runtime.
     return undefined;
   } finally {
-    machine.tiles.close();
+    machine.runner.close?.();
   }
 }

@@ -2,12 +2,13 @@
  * A Wasm memory with the kernels that work on it. The memory holds first the blocks that last, then
  * the blocks of whichever plan is running, and then the constants and tables of all plans.
  */
+import { elementCount } from "../../core/tensor.ts";
 import { viewsIn } from "./formula.ts";
 import { type Instruction, type Product, sourcesOf, Unsupported, workOf } from "./instructions.ts";
 import { linkLoop } from "./kernels/link_loop.ts";
-import { linkProducts, type TileRunner } from "./kernels/link_product.ts";
-import type { Call, Linker } from "./kernels/linker.ts";
-import { WASM_TILES } from "./kernels/wasm_tiles.ts";
+import { linkProducts } from "./kernels/link_product.ts";
+import type { Call, Entries, Linker, Runner, Work } from "./kernels/linker.ts";
+import { WASM_RUNNER } from "./kernels/wasm_tiles.ts";
 import { alignedBytes, place } from "./placement.ts";
 import { allocate, type Block, isWithinBlock, sameLayout, type View } from "./view.ts";
 
@@ -24,7 +25,7 @@ const SLACK_BYTES = 64;
 /** Each batch size has tables of its own. Beyond this, all plans are dropped. */
 const MOST_TABLE_BYTES = 2 ** 27;
 
-/** Wasm does this many multiplications in about the time that a call of machine code takes. */
+/** Wasm does this many operations in about the time that a call of machine code takes. */
 const LEAST_FOREIGN_WORK = 10_000;
 
 /** A further thread pays for its start when it gets about this many multiplications. */
@@ -42,17 +43,18 @@ export interface Plan {
   inputs: number[];
 }
 
-/** Each instruction alone, except that the products which fill parts of one block stay together. */
-function grouped(instructions: Instruction[]): Instruction[][] {
-  const groups: Instruction[][] = [];
-  instructions.forEach((instruction, i) => {
-    const previous = instructions[i - 1];
-    const together = instruction.kind === "product" && previous?.kind === "product" &&
-      instruction.target.block === previous.target.block;
-    if (together) groups.at(-1)!.push(instruction);
-    else groups.push([instruction]);
-  });
-  return groups;
+/** Cuts a list wherever two neighbours do not belong `together`. */
+function runsOf<T>(items: T[], together: (a: T, b: T) => boolean): T[][] {
+  const runs: T[][] = [];
+  items.forEach((item, i) =>
+    i > 0 && together(items[i - 1], item) ? runs.at(-1)!.push(item) : runs.push([item])
+  );
+  return runs;
+}
+
+/** Whether two products write parts of one tensor, as those of a convolution do. */
+function fillOneBlock(a: Instruction, b: Instruction): boolean {
+  return a.kind === "product" && b.kind === "product" && a.target.block === b.target.block;
 }
 
 export class Machine implements Linker {
@@ -70,7 +72,7 @@ export class Machine implements Linker {
   #end = 0;
 
   /** A plan may take `mostWork` multiplications. */
-  constructor(readonly tiles: TileRunner, private readonly mostWork = Infinity) {}
+  constructor(readonly runner: Runner, private readonly mostWork = Infinity) {}
 
   #reserve(bytes: number): number {
     const missing = this.#end + bytes + SLACK_BYTES - this.memory.buffer.byteLength;
@@ -80,7 +82,7 @@ export class Machine implements Linker {
       const room = MOST_BYTES + PAGE_BYTES - this.memory.buffer.byteLength;
       this.memory.grow(Math.ceil(Math.min(missing + this.#end / 4, room) / PAGE_BYTES));
       this.floats = new Float32Array(this.memory.buffer);
-      if (this.floats.byteLength > LARGE_BYTES) this.tiles.onLargeMemory?.(this.memory.buffer);
+      if (this.floats.byteLength > LARGE_BYTES) this.runner.onLargeMemory?.(this.memory.buffer);
     }
     return (this.#end += bytes) - bytes;
   }
@@ -146,18 +148,33 @@ export class Machine implements Linker {
       this.addressOf(source) === this.addressOf(instruction.target);
   }
 
-  #linkProducts(products: Product[], cores: number): Call[] {
-    const work = workOf(products);
-    if (work < LEAST_FOREIGN_WORK) return linkProducts(this, WASM_TILES, products);
-    return linkProducts(this, this.tiles, products, Math.min(cores, Math.ceil(work / THREAD_WORK)));
-  }
-
-  #link(group: Instruction[], cores: number): Call[] {
+  /** The work of a group. Small work goes to machine code only if it `follows` other such work. */
+  #link(group: Instruction[], cores: number, follows: boolean): Work[] {
     const [first] = group;
-    if (first.kind === "product") return this.#linkProducts(group as Product[], cores);
-    if (first.kind === "loop") return this.#isIdle(first) ? [] : linkLoop(this, first);
+    const runnerFor = (work: number) =>
+      follows || work >= LEAST_FOREIGN_WORK ? this.runner : WASM_RUNNER;
+    if (first.kind === "product") {
+      const work = workOf(group);
+      const threads = Math.min(cores, Math.ceil(work / THREAD_WORK));
+      return linkProducts(this, runnerFor(work), group as Product[], threads);
+    }
+    if (first.kind === "loop") {
+      return this.#isIdle(first)
+        ? []
+        : linkLoop(this, runnerFor(elementCount(first.target.shape)), first);
+    }
     const starts = [first.target, ...first.sources].map((view) => this.addressOf(view) / 4);
     return [{ run: () => first.run(this.floats, starts), address: 0 }];
+  }
+
+  /** Joins each run of entries into one call. */
+  callsOf(works: Work[]): Call[] {
+    const runs = runsOf(works, (a, b) => "entries" in a && "entries" in b);
+    return runs.map((run) =>
+      "run" in run[0]
+        ? run[0]
+        : this.runner.callOf!(this, { entries: run.flatMap((it) => (it as Entries).entries) })
+    );
   }
 
   /** `inputs` are the blocks that the caller fills before each run. Large products use `cores`. */
@@ -174,7 +191,12 @@ export class Machine implements Linker {
     const room = this.#tablesStart - this.#lastingEnd;
     if (bytes > room || this.#tableBytes > MOST_TABLE_BYTES) this.#restart(Math.max(bytes, room));
     this.#offsets = offsets;
-    const calls = grouped(instructions).flatMap((group) => this.#link(group, cores));
+    const works: Work[] = [];
+    for (const group of runsOf(instructions, fillOneBlock)) {
+      const follows = "entries" in (works.at(-1) ?? {});
+      for (const work of this.#link(group, cores, follows)) works.push(work);
+    }
+    const calls = this.callsOf(works);
     return {
       generation: this.generation,
       run() {

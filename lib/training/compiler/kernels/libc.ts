@@ -1,6 +1,5 @@
 /** What machine code needs of Linux's C library. */
 
-const PAGE_BYTES = 4096;
 const [READ_WRITE, READ_EXECUTE, PRIVATE_ANONYMOUS, HUGE_PAGES] = [3, 5, 0x22, 14];
 const FAILED = 2n ** 64n - 1n;
 
@@ -39,22 +38,24 @@ export function preferHugePages(buffer: ArrayBufferLike): void {
 
 /** Pages of machine code. A page is never writable and executable at the same time. */
 export class ExecutableMemory {
-  readonly #pages = new Map<string, Deno.PointerObject>();
+  readonly #pages = new Map<string, { start: Deno.PointerObject; size: bigint }>();
 
   /** The address of the code with this key, which `write` gives when it is first asked for. */
   addressOf(key: string, write: () => number[]): bigint {
     if (!this.#pages.has(key)) {
+      const code = write();
+      const size = BigInt(code.length);
       withLibc(({ mmap, mprotect }) => {
-        const page = mmap(null, BigInt(PAGE_BYTES), READ_WRITE, PRIVATE_ANONYMOUS, -1, 0n);
-        if (!page || Deno.UnsafePointer.value(page) === FAILED) throw new Error("mmap failed");
-        new Uint8Array(Deno.UnsafePointerView.getArrayBuffer(page, PAGE_BYTES)).set(write());
-        if (mprotect(page, BigInt(PAGE_BYTES), READ_EXECUTE) !== 0) {
+        const start = mmap(null, size, READ_WRITE, PRIVATE_ANONYMOUS, -1, 0n);
+        if (!start || Deno.UnsafePointer.value(start) === FAILED) throw new Error("mmap failed");
+        new Uint8Array(Deno.UnsafePointerView.getArrayBuffer(start, code.length)).set(code);
+        if (mprotect(start, size, READ_EXECUTE) !== 0) {
           throw new Error("the system forbids executable memory");
         }
-        this.#pages.set(key, page);
+        this.#pages.set(key, { start, size });
       });
     }
-    return Deno.UnsafePointer.value(this.#pages.get(key)!);
+    return Deno.UnsafePointer.value(this.#pages.get(key)!.start);
   }
 
   /** The code at an address, as a function of a buffer and a number. */
@@ -66,7 +67,7 @@ export class ExecutableMemory {
   }
 
   close(): void {
-    withLibc(({ munmap }) => this.#pages.forEach((page) => munmap(page, BigInt(PAGE_BYTES))));
+    withLibc(({ munmap }) => this.#pages.forEach(({ start, size }) => munmap(start, size)));
     this.#pages.clear();
   }
 }

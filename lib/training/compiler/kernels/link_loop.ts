@@ -3,16 +3,15 @@ import { range } from "../../graph.ts";
 import { isView, largestOf, mapViews } from "../formula.ts";
 import type { Loop } from "../instructions.ts";
 import { joinAxes, orderOf, sameLayout, slice, type View } from "../view.ts";
-import type { Call, Linker } from "./linker.ts";
-import { type Access, loopKernel, loopTable, transposeKernel } from "./loop_kernels.ts";
-import { keyOf } from "./vector_formula.ts";
+import type { Call, Linker, Runner, Work } from "./linker.ts";
+import { type Access, loopKey, loopTable } from "./loop_form.ts";
+import { loopKernel, transposeKernel } from "./wasm_loops.ts";
 
-function tableOf(linker: Linker, views: View[]): number {
-  const operands = views.map((view): [number, number[]] => [linker.addressOf(view), view.strides]);
-  return linker.table(() => loopTable(views[0].shape, operands));
+function tableOf(linker: Linker, views: View[]): number[] {
+  return loopTable(views[0].shape, views.map((view) => [linker.addressOf(view), view.strides]));
 }
 
-function plainLoop(linker: Linker, { target, formula, combine }: Loop): Call {
+function plainLoop(linker: Linker, runner: Runner, { target, formula, combine }: Loop): Work {
   const operands = [target];
   const numbered = mapViews(formula, (view) => {
     const known = operands.findIndex((it, i) =>
@@ -27,10 +26,13 @@ function plainLoop(linker: Linker, { target, formula, combine }: Loop): Call {
   const accesses = views.map(({ strides }): Access =>
     strides.at(-1) === 1 ? "contiguous" : strides.at(-1) === 0 ? "repeated" : "strided"
   );
-  const rank = views[0].shape.length;
-  const key = `${rank} ${accesses} ${combine} ${keyOf(numbered)}`;
-  const run = linker.kernel(key, () => loopKernel({ rank, accesses, formula: numbered, combine }));
-  return { run, address: tableOf(linker, views) };
+  const form = { rank: views[0].shape.length, accesses, formula: numbered, combine };
+  const table = tableOf(linker, views);
+  return runner.loop?.(form, table) ??
+    {
+      run: linker.kernel(loopKey(form), () => loopKernel(form)),
+      address: linker.table(() => table),
+    };
 }
 
 /** Blocks of 4 × 4 go in strips of this many elements, so that each fills a line of the cache. */
@@ -56,7 +58,7 @@ function transposition(linker: Linker, views: View[], read: number, write: numbe
     });
     const rank = blocked[0].shape.length;
     const run = linker.kernel(`transpose ${rank}`, () => transposeKernel(rank));
-    return [{ run, address: tableOf(linker, blocked) }];
+    return [{ run, address: linker.table(() => tableOf(linker, blocked)) }];
   };
   const upTo = (axis: number, multiple: number) => shape[axis] - shape[axis] % multiple;
   // The last block of an uneven axis overlaps the one before it.
@@ -71,7 +73,7 @@ function transposition(linker: Linker, views: View[], read: number, write: numbe
   });
 }
 
-export function linkLoop(linker: Linker, loop: Loop): Call[] {
+export function linkLoop(linker: Linker, runner: Runner, loop: Loop): Work[] {
   const { target, formula, combine } = loop;
   if (isView(formula) && !combine) {
     const views = joinAxes([target, formula], orderOf(target));
@@ -81,5 +83,5 @@ export function linkLoop(linker: Linker, loop: Loop): Call[] {
       return transposition(linker, views, read, write);
     }
   }
-  return [plainLoop(linker, loop)];
+  return [plainLoop(linker, runner, loop)];
 }

@@ -10,46 +10,8 @@ import { range } from "../../graph.ts";
 import { LANES } from "../contract.ts";
 import type { Product } from "../instructions.ts";
 import { offsetsOf, type View } from "../view.ts";
-import type { Call, Linker } from "./linker.ts";
-
-/** All that decides a tile's kernel. */
-export interface TileForm {
-  rows: number;
-  /** The elements in a vector, and the vectors in a row. */
-  lanes: number;
-  vectors: number;
-  /** Whether the last vector is only partly used. */
-  partial: boolean;
-  accumulate: boolean;
-}
-
-/**
- * The entries of a tile's table. The kernel repeats the tile until `rows` reaches `rowsEnd`. Each
- * row is a pair of offsets in bytes, into `left` and `target`, and each term a pair into `left` and
- * `right`. `maskBits` and the vector at `maskAddress` both say which lanes of the last vector count.
- */
-export const TILE_WORDS = [
-  ...["left", "right", "target", "scale", "rows", "rowsEnd", "terms", "termsEnd"] as const,
-  ...["maskBits", "maskAddress"] as const,
-];
-
-export interface Tile {
-  form: TileForm;
-  words: Record<typeof TILE_WORDS[number], number>;
-}
-
-/** One way to run tiles. */
-export interface TileRunner {
-  /** The largest tile for a product with this many columns. */
-  largest(columns: number): Pick<TileForm, "rows" | "lanes" | "vectors">;
-  mostThreads: number;
-  /** `shares` has a list for each thread. The calls end when all lists have run. */
-  link(linker: Linker, shares: Tile[][]): Call[];
-  /** Hears of a memory that has grown large. */
-  onLargeMemory?(buffer: ArrayBufferLike): void;
-  /** Frees what the runner holds. Its calls must not run afterwards. */
-  close(): void;
-}
+import type { Linker, Runner, Work } from "./linker.ts";
+import type { Tile } from "./tile_form.ts";
 
 /** One of `count` threads. */
 interface Share {
@@ -106,8 +68,8 @@ function shareOf(total: number, { index, count }: Share): Part {
 }
 
 /** Cuts a product along its rows, terms and vectors. Threads share it by its results, never by its terms. */
-function partsOf(runner: TileRunner, [rowCount, termCount, columns]: number[], share: Share) {
-  const { lanes, ...most } = runner.largest(columns);
+function partsOf(runner: Runner, [rowCount, termCount, columns]: number[], share: Share) {
+  const { lanes, ...most } = runner.largestTile(columns);
   const panels = evenParts([0, Math.ceil(columns / lanes)], most.vectors);
   const byPanels = panels.length % share.count === 0 || panels.length > 4 * share.count;
   const [firstPanel, panelCount] = byPanels ? shareOf(panels.length, share) : [0, panels.length];
@@ -123,7 +85,7 @@ function partsOf(runner: TileRunner, [rowCount, termCount, columns]: number[], s
 
 function* tilesOf(
   linker: Linker,
-  runner: TileRunner,
+  runner: Runner,
   product: Product,
   share: Share,
 ): Generator<Tile> {
@@ -167,22 +129,18 @@ function* tilesOf(
   }
 }
 
-/** The calls that run products, none of which touches the results of another. */
+/** The work of products, none of which touches the results of another. */
 export function linkProducts(
   linker: Linker,
-  runner: TileRunner,
+  runner: Runner,
   products: Product[],
   threads = 1,
-): Call[] {
+): Work[] {
   const count = Math.min(threads, runner.mostThreads);
-  return runner.link(
+  return runner.tiles(
     linker,
     range(0, count).map((index) =>
       products.flatMap((product) => [...tilesOf(linker, runner, product, { index, count })])
     ),
   );
-}
-
-export function formKey({ rows, lanes, vectors, partial, accumulate }: TileForm): string {
-  return `tile ${rows} ${lanes} ${vectors} ${partial} ${accumulate}`;
 }

@@ -53,7 +53,6 @@ export const v128 = {
   /** Puts the bits of an integer into each lane. */
   splatBits: simd(17),
   equal: simd(65),
-  unequal: simd(66),
   less: simd(67),
   atMost: simd(69),
   and: simd(78),

@@ -1,6 +1,7 @@
 /** Tiles of a product in Wasm, which runs on any processor but has vectors of only four elements. */
 import { range } from "../../graph.ts";
-import { formKey, TILE_WORDS, type TileForm, type TileRunner } from "./link_product.ts";
+import type { Runner } from "./linker.ts";
+import { TILE_WORDS, type TileForm, tileKey } from "./tile_form.ts";
 import { type Code, doWhile, i32, v128, WasmFunction } from "./wasm.ts";
 
 function tileKernel({ rows, vectors, partial, accumulate }: TileForm): WebAssembly.Module {
@@ -46,13 +47,12 @@ function tileKernel({ rows, vectors, partial, accumulate }: TileForm): WebAssemb
   ]);
 }
 
-export const WASM_TILES: TileRunner = {
+export const WASM_RUNNER: Runner = {
   mostThreads: 1,
-  largest: () => ({ rows: 3, lanes: 4, vectors: 3 }),
-  link: (linker, [tiles]) =>
+  largestTile: () => ({ rows: 3, lanes: 4, vectors: 3 }),
+  tiles: (linker, [tiles]) =>
     tiles.map(({ form, words }) => ({
-      run: linker.kernel(formKey(form), () => tileKernel(form)),
+      run: linker.kernel(tileKey(form), () => tileKernel(form)),
       address: linker.table(() => TILE_WORDS.map((name) => words[name])),
     })),
-  close() {},
 };

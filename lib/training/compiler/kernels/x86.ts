@@ -1,4 +1,4 @@
-/** Encodes the few x86-64 instructions that Covey's products need. */
+/** Encodes the few x86-64 instructions that Covey's kernels need. */
 
 export const [RAX, RCX, RDX, RBX, RSP, RBP, RSI, RDI] = [0, 1, 2, 3, 4, 5, 6, 7];
 
@@ -53,6 +53,7 @@ export const gp = {
   loadSigned: scalar(0x63),
   add: scalar(0x03),
   compare: scalar(0x3b),
+  compare32: scalar(0x3b, false),
   addNumber: (register: number, value: number) => [...scalar(0x81)(0, register), ...int32(value)],
   push: (register: number) => [0x40 | bit(register, 3), 0x50 | register & 7],
   pop: (register: number) => [0x40 | bit(register, 3), 0x58 | register & 7],
@@ -72,14 +73,29 @@ export const gp = {
 };
 
 /** An opcode, with its table (1 for 0F, 2 for 0F38) and whether it has the prefix 66. */
-type Opcode = [table: number, prefixed: boolean, opcode: number];
+export type Opcode = [table: number, prefixed: boolean, opcode: number];
 
 export const VECTOR = {
   load: [1, false, 0x10],
   store: [1, false, 0x11],
   broadcast: [2, true, 0x18],
   xor: [1, true, 0xef],
+  /** ¬a ∧ b */
+  andNot: [1, true, 0xdf],
+  add: [1, false, 0x58],
+  sub: [1, false, 0x5c],
   mul: [1, false, 0x59],
+  div: [1, false, 0x5e],
+  min: [1, false, 0x5d],
+  max: [1, false, 0x5f],
+  sqrt: [1, false, 0x51],
+  /** Each of these two is followed by a byte: the predicate, or the distance. */
+  compare: [1, false, 0xc2],
+  shift: [1, true, 0x72],
+  /** The last operand where the mask has a 1, else the middle one. */
+  blend: [2, true, 0x65],
+  /** From a general register. */
+  broadcastBits: [2, true, 0x7c],
   /** target += a · b */
   mulAdd: [2, true, 0xb8],
   /** AVX2's loads and stores under a mask, which is their middle operand. */
@@ -104,26 +120,26 @@ export function avx2(
   ];
 }
 
-/** Loads the mask of AVX-512's masked instructions, from 16 bits. */
+/** Loads AVX-512's mask number 1 from 16 bits. */
 export function loadMask(place: Address): number[] {
   return avx2([1, false, 0x90], 1, 0, place, false);
 }
 
-/** An AVX-512 instruction on 8 or 16 elements. Under the mask, a load gives 0 for the others. */
+/** An AVX-512 instruction on 8 or 16 elements. Under a mask, a load gives 0 for the others. */
 export function avx512(
   [table, prefixed, opcode]: Opcode,
   register: number,
   middle: number,
   other: Operand,
   lanes: number,
-  masked = false,
+  mask = 0,
 ): number[] {
-  const zeroes = masked && opcode !== VECTOR.store[2];
+  const zeroes = mask > 0 && opcode === VECTOR.load[2];
   return [
     0x62,
     (~extensions(register, other) & 7) << 5 | (bit(register, 4) ^ 1) << 4 | table,
     (~middle & 15) << 3 | 4 | Number(prefixed),
-    Number(zeroes) << 7 | lanes / 8 << 5 | (bit(middle, 4) ^ 1) << 3 | Number(masked),
+    Number(zeroes) << 7 | lanes / 8 << 5 | (bit(middle, 4) ^ 1) << 3 | mask,
     opcode,
     ...operands(register, other),
   ];

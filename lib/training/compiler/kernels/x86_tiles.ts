@@ -1,51 +1,40 @@
 /**
- * Tiles of a product as x86-64 machine code, whose vectors are two or four times as wide as Wasm's.
- * No library offers a product that reads through lists of offsets, so Covey writes these few loops.
- *
- * One call runs a whole list of tiles. Each entry of the list starts with the address of its code,
- * which ends by jumping to that of the next. The last entry's code returns to the caller.
+ * Tiles of a product as x86-64 machine code. No library offers a product that reads through lists
+ * of offsets, so Covey writes these few loops itself.
  */
 import { range } from "../../graph.ts";
-import { ExecutableMemory, preferHugePages, threadFunctions } from "./libc.ts";
-import { formKey, type Tile, TILE_WORDS, type TileForm, type TileRunner } from "./link_product.ts";
-import type { Linker } from "./linker.ts";
+import { TILE_WORDS, type TileForm } from "./tile_form.ts";
+import { type Address, avx2, avx512, gp, loadMask, type Opcode, VECTOR } from "./x86.ts";
+import { RAX, RBP, RBX, RCX, RDX } from "./x86.ts";
 import type { InstructionSet } from "./x86_features.ts";
-import { inThreads, UNPACK_ARGUMENTS } from "./x86_threads.ts";
-import { type Address, avx2, avx512, gp, loadMask, VECTOR } from "./x86.ts";
-import { RAX, RBP, RBX, RCX, RDI, RDX, RSI } from "./x86.ts";
+import { entryWord, MEMORY, nextEntry } from "./x86_list.ts";
 
-/** The two arguments: the start of the Wasm memory, and the address of the present entry. */
-const [MEMORY, ENTRY] = [RDI, RSI];
 const [LEFT_OFFSET, RIGHT_OFFSET, TERM, TERMS_END] = [RAX, RBX, RCX, RDX];
 const [TARGET, RIGHT, ROW] = [RBP, 14, 15];
 /** The start of each row in the left operand. */
 const LEFTS = range(8, 14);
-/** The registers that a function must leave as it found them. */
-const SAVED = [RBX, RBP, 12, 13, 14, 15];
 
-/** Threads start one after another, and the loops between the products stay on one. */
-const MOST_THREADS = 8;
-
-const ENTRY_WORDS = 2 + TILE_WORDS.length;
-
-const word = (name: typeof TILE_WORDS[number]): Address => (
-  { base: ENTRY, offset: 4 * (2 + TILE_WORDS.indexOf(name)) }
-);
+const word = (name: typeof TILE_WORDS[number]): Address => entryWord(TILE_WORDS.indexOf(name));
 
 /** Sets a register to the place in memory that a word of the entry names. */
 function pointer(register: number, name: typeof TILE_WORDS[number]): number[] {
   return [...gp.load32(register, word(name)), ...gp.add(register, MEMORY)];
 }
 
-const ENTER = [SAVED.flatMap(gp.push), gp.add(ENTRY, MEMORY), gp.jumpThrough({ base: ENTRY })]
-  .flat();
-const LEAVE = [SAVED.toReversed().flatMap(gp.pop), gp.finish].flat();
+/** The sums of a tile take 24 of AVX-512's 32 registers, or 12 of AVX2's 16. */
+export function largestTile(
+  set: InstructionSet,
+  columns: number,
+): Pick<TileForm, "rows" | "lanes" | "vectors"> {
+  const wide = set === "avx512";
+  return { rows: LEFTS.length, lanes: wide && columns > 8 ? 16 : 8, vectors: wide ? 4 : 2 };
+}
 
-function tileCode(set: InstructionSet, form: TileForm): number[] {
+export function tileCode(set: InstructionSet, form: TileForm): number[] {
   const { rows, lanes, vectors, partial, accumulate } = form;
   const wide = set === "avx512";
   const vector = (
-    opcode: typeof VECTOR[keyof typeof VECTOR],
+    opcode: Opcode,
     a: number,
     b: number,
     c: number | Address,
@@ -61,7 +50,7 @@ function tileCode(set: InstructionSet, form: TileForm): number[] {
   const move = (way: "load" | "store", register: number, j: number, place: Address): number[] => {
     const at = { ...place, offset: 4 * lanes * j };
     if (!partial || j < vectors - 1) return vector(VECTOR[way], register, 0, at);
-    if (wide) return avx512(VECTOR[way], register, 0, at, lanes, true);
+    if (wide) return avx512(VECTOR[way], register, 0, at, lanes, 1);
     return avx2(way === "load" ? VECTOR.maskedLoad : VECTOR.maskedStore, register, mask, at);
   };
   const addTerm = [
@@ -110,45 +99,6 @@ function tileCode(set: InstructionSet, form: TileForm): number[] {
     [pointer(RIGHT, "right"), pointer(TARGET, "target"), pointer(ROW, "rows")].flat(),
     pointer(TERMS_END, "termsEnd"),
     gp.repeatWhileBelow(tile),
-    gp.addNumber(ENTRY, 4 * ENTRY_WORDS),
-    gp.jumpThrough({ base: ENTRY }),
+    nextEntry(TILE_WORDS.length),
   ].flat();
-}
-
-/** Throws if the system does not let a program run code that it has written. */
-export function x86Tiles(set: InstructionSet): TileRunner {
-  const code = new ExecutableMemory();
-  const enter = code.asFunction(code.addressOf("enter", () => ENTER));
-  const threads = threadFunctions();
-  const halves = (address: bigint) => [...new Int32Array(BigUint64Array.of(address).buffer)];
-  const listOf = (linker: Linker, tiles: Tile[]): number =>
-    linker.table(() => [
-      ...tiles.flatMap(({ form, words }) => [
-        ...halves(code.addressOf(formKey(form), () => tileCode(set, form))),
-        ...TILE_WORDS.map((name) => words[name]),
-      ]),
-      ...halves(code.addressOf("leave", () => LEAVE)),
-    ]);
-  const enterAll = (count: number) => {
-    const run = code.addressOf("thread", () => [...UNPACK_ARGUMENTS, ...ENTER]);
-    const write = () => inThreads(count, { run, ...threads! });
-    return code.asFunction(code.addressOf(`${count} threads`, write));
-  };
-  return {
-    mostThreads: threads ? MOST_THREADS : 1,
-    largest: (columns) => ({
-      rows: LEFTS.length,
-      lanes: set === "avx512" && columns > 8 ? 16 : 8,
-      vectors: set === "avx512" ? 4 : 2,
-    }),
-    link(linker, shares) {
-      const lists = shares.map((tiles) => listOf(linker, tiles));
-      const [run, address] = lists.length === 1
-        ? [enter, lists[0]]
-        : [enterAll(lists.length), linker.table(() => lists)];
-      return [{ run: (at) => run(linker.memory.buffer, at), address }];
-    },
-    onLargeMemory: preferHugePages,
-    close: () => code.close(),
-  };
 }

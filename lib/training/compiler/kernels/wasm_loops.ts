@@ -1,32 +1,9 @@
-/**
- * Wasm kernels that walk through strided tensors. Lengths, addresses and strides come from a table,
- * so that one kernel serves all layers and batch sizes of its form.
- */
+/** Loops as Wasm kernels, with vectors of four elements. */
 import { range } from "../../graph.ts";
-import { type Combine, STARTS } from "../instructions.ts";
-import { type KernelFormula, VectorFormulas } from "./vector_formula.ts";
+import { STARTS } from "../instructions.ts";
+import { bitsOf, flatten, isComparison, type Line } from "./flat_formula.ts";
+import { type LoopForm, operandWord } from "./loop_form.ts";
 import { type Code, doWhile, i32, type Local, v128, WasmFunction, when } from "./wasm.ts";
-
-/** How an operand moves along the innermost axis. */
-export type Access = "contiguous" | "repeated" | "strided";
-
-/**
- * A kernel's table has the length of each axis. Then, for each operand, it has the address and a
- * distance in bytes for each axis. For the innermost axis that is the stride. For any other it is
- * what remains of the stride once the axis inside it has run.
- */
-export function loopTable(shape: number[], operands: [address: number, strides: number[]][]) {
-  const last = shape.length - 1;
-  const remainder = (strides: number[], axis: number) =>
-    strides[axis] - (axis + 1 < last ? shape[axis + 1] * strides[axis + 1] : 0);
-  return [
-    ...shape,
-    ...operands.flatMap(([address, strides]) => [
-      address,
-      ...shape.map((_, axis) => 4 * remainder(strides, axis)),
-    ]),
-  ];
-}
 
 /** The loops over all axes but the innermost. */
 class Nest {
@@ -38,7 +15,7 @@ class Nest {
   }
 
   distance(operand: number, axis = this.rank - 1): Code {
-    return this.fn.word(this.rank + operand * (this.rank + 1) + 1 + axis);
+    return this.fn.word(operandWord(this.rank, operand) + 1 + axis);
   }
 
   finish(setup: Code, row: Code): WebAssembly.Module {
@@ -53,21 +30,33 @@ class Nest {
   }
 }
 
-/** All that decides a loop's kernel. Operand 0 is the target. */
-export interface LoopForm {
-  rank: number;
-  accesses: Access[];
-  formula: KernelFormula;
-  combine?: Combine;
+/** One operation on vectors, of which the first `lanes` elements are used. */
+function operation(
+  fn: WasmFunction,
+  op: string,
+  args: Code[],
+  lanes: number,
+  orZero: boolean,
+): Code {
+  const [a, b, c, d] = args;
+  if (isComparison(op)) {
+    return orZero ? v128.and(v128[op](a, b), c) : v128.bitselect(c, d, v128[op](a, b));
+  }
+  if (op === "exponentBits") return v128.shiftLeft(a, i32.of(23));
+  if (op in v128) return v128[op as "add"](args);
+  return range(0, lanes).reduce((result: Code, lane) => {
+    const doubles = args.map((arg) => v128.laneAsDouble(arg, lane));
+    return v128.withDouble(result, fn.callMath(op, doubles), lane);
+  }, a);
 }
 
 export function loopKernel({ rank, accesses, formula, combine }: LoopForm): WebAssembly.Module {
   const nest = new Nest(rank, accesses.length);
   const { fn, pointers } = nest;
-  const formulas = new VectorFormulas(fn);
+  const lines = flatten(formula);
   // The position in the row, and the ends of its whole vectors and of the row, all times 4.
   const [at, vectorsEnd, end] = range(0, 3).map(() => fn.integer());
-  const values = accesses.map(() => fn.vector());
+  const [total, values] = [fn.vector(), lines.map(() => fn.vector())];
   const strides = accesses.map(() => fn.integer());
   const reduces = !!combine && accesses[0] === "repeated";
 
@@ -81,18 +70,32 @@ export function loopKernel({ rank, accesses, formula, combine }: LoopForm): WebA
       (value: Code, lane) => v128.loadLane(address(i, lane), value, lane),
       v128.loadSplat(address(i)),
     );
-  const [total] = values;
+  const isRepeated = (line: Line) => "operand" in line && accesses[line.operand] === "repeated";
+  const eachLine = (valueOf: (line: Line) => Code | false): Code =>
+    lines.map((line, i) => {
+      const value = valueOf(line);
+      return value ? values[i].set(value) : [];
+    });
+  const isZero = (line?: Line) => !!line && "constant" in line && line.constant === 0;
   const step = (lanes: number): Code => {
-    const loads = accesses.map((access, i) =>
-      i > 0 && access !== "repeated" ? values[i].set(load(i, lanes)) : []
+    const statements = eachLine((line) =>
+      "op" in line
+        ? operation(
+          fn,
+          line.op,
+          line.args.map((i) => values[i].get),
+          lanes,
+          isZero(lines[line.args[3]]),
+        )
+        : "operand" in line && !isRepeated(line) && load(line.operand, lanes)
     );
-    const [statements, value] = formulas.write(formula, values.map((it) => it.get), lanes);
+    const value = values.at(-1)!.get;
     const result = combine ? v128[combine](reduces ? total.get : load(0, lanes), value) : value;
     const store = lanes === 4 && accesses[0] === "contiguous"
       ? v128.store(address(0), total.get)
       : range(0, lanes).map((lane) => v128.storeLane(address(0, lane), total.get, lane));
     const advance = at.set(i32.add(at.get, i32.of(4 * lanes)));
-    return [loads, statements, total.set(result), reduces ? [] : store, advance];
+    return [statements, total.set(result), reduces ? [] : store, advance];
   };
   const upTo = (limit: Local, body: Code): Code => {
     const goesOn = i32.below(at.get, limit.get);
@@ -100,10 +103,10 @@ export function loopKernel({ rank, accesses, formula, combine }: LoopForm): WebA
   };
   const fold = (other: Code) => total.set(v128[combine!](total.get, other));
   const row = [
-    accesses.map((access, i) =>
-      i > 0 && access === "repeated" ? values[i].set(v128.loadSplat(pointers[i].get)) : []
+    eachLine((line) =>
+      "operand" in line && isRepeated(line) && v128.loadSplat(pointers[line.operand].get)
     ),
-    reduces ? total.set(formulas.constant(STARTS[combine])) : [],
+    reduces ? total.set(v128.of(STARTS[combine])) : [],
     at.set(i32.of(0)),
     upTo(vectorsEnd, step(4)),
     reduces
@@ -116,7 +119,11 @@ export function loopKernel({ rank, accesses, formula, combine }: LoopForm): WebA
   ];
   const inElements = (bytes: Code): Code => i32.shiftRight(bytes, i32.of(2));
   return nest.finish([
-    formulas.setup,
+    // V8 builds a known constant again inside the loop, so each gets a 0 added that it cannot know.
+    at.set(i32.shiftRight(fn.word(0), i32.of(31))),
+    eachLine((line) =>
+      "constant" in line && v128.splatBits(i32.add(at.get, i32.of(bitsOf(line.constant))))
+    ),
     end.set(i32.mul(fn.word(rank - 1), i32.of(4))),
     vectorsEnd.set(i32.and(end.get, i32.of(-16))),
     accesses.map((it, i) => it === "strided" ? strides[i].set(inElements(nest.distance(i))) : []),

@@ -10,7 +10,7 @@ import { buildStep, type Step, type StepForm } from "./step.ts";
 import type { Batch } from "./vet.ts";
 
 /** Where the user wants steps to run. */
-export interface Placement {
+export interface RuntimeOptions {
   /** Only `auto` uses a GPU or the compiler. */
   runtime?: RuntimeChoice;
   /** Steps run on this device if it is hardware and the graph allows. */
@@ -35,7 +35,7 @@ export class FitterChoice implements Fitter {
     private readonly program: Program,
     private readonly unpacked: Unpacked,
     private readonly form: StepForm,
-    private readonly placement: Placement,
+    private readonly options: RuntimeOptions,
     private readonly log: () => Log,
   ) {}
 
@@ -43,11 +43,11 @@ export class FitterChoice implements Fitter {
     program: Program,
     unpacked: Unpacked,
     form: StepForm,
-    placement: Placement,
+    options: RuntimeOptions,
     log: () => Log,
   ): Promise<FitterChoice> {
-    const choice = new FitterChoice(program, unpacked, form, placement, log);
-    if ((placement.runtime ?? "auto") !== "auto") return choice;
+    const choice = new FitterChoice(program, unpacked, form, options, log);
+    if ((options.runtime ?? "auto") !== "auto") return choice;
     const { Compilation }: typeof import("./compiler/compilation.ts") = await import(
       import.meta.resolve("./compiler/compilation.ts")
     );
@@ -74,7 +74,7 @@ export class FitterChoice implements Fitter {
   }
 
   async #openOnGpu(gpu: GPUDevice, inputs: FitInputs): Promise<Fitter | undefined> {
-    const [{ softwareGpu, runtime = "auto" }, log] = [this.placement, this.log()];
+    const [{ softwareGpu, runtime = "auto" }, log] = [this.options, this.log()];
     if (runtime !== "auto") {
       return void log.warn(
         `Training on the processor: the runtime is ${runtime}, and only auto uses a GPU.`,
@@ -105,7 +105,7 @@ export class FitterChoice implements Fitter {
   }
 
   async fit(inputs: FitInputs, first: Batch, rest: Iterator<Batch>): Promise<FitResult> {
-    const { gpu } = this.placement;
+    const { gpu } = this.options;
     const fitter = gpu && await (this.#gpu ??= this.#openOnGpu(gpu, inputs)) ||
       this.#compilation?.fitterFor(first.x.shape[0], inputs.cores);
     if (typeof fitter === "object") return await fitter.fit(inputs, first, rest);

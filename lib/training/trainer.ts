@@ -12,7 +12,7 @@ import {
   type Weights,
   zeros,
 } from "../core/tensor.ts";
-import { FitterChoice, type Placement } from "./fitter_choice.ts";
+import { FitterChoice, type RuntimeOptions } from "./fitter_choice.ts";
 import type { FitResult } from "./fitter.ts";
 import { isPlain } from "./loss.ts";
 import { type LossFunction, type Objective, trace } from "./objective.ts";
@@ -25,7 +25,7 @@ import type { Batch } from "./vet.ts";
 export { type Evaluator, openEvaluator } from "./evaluator.ts";
 export type { Batch };
 
-export interface TrainerOptions extends OptimizerOptions, Placement {
+export interface TrainerOptions extends OptimizerOptions, RuntimeOptions {
   /**
    * Whether other fits will have another `lr`, `momentum` or `weightDecay`. These are then inputs of
    * the graph, as all other numbers always are. If not, a matrix product applies them at no cost.

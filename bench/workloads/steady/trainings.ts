@@ -50,7 +50,7 @@ export const TRAININGS: Training[] = [
     clients: 4,
     steps: 60,
     batchSize: 10,
-    lr: 0.005,
+    lr: 0.001,
     rounds: 6,
     target: 1.5,
     tolerance: 0.03,

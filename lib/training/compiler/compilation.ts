@@ -8,6 +8,8 @@ import { obstacle } from "./instructions.ts";
 /** The compiled step of one form. */
 export class Compilation {
   #fitter?: CompiledFitter;
+  /** Why there is no fitter. */
+  #refusal?: string;
   /** Why a batch size cannot be compiled. */
   readonly #reasons = new Map<number, string>();
 
@@ -21,7 +23,7 @@ export class Compilation {
   /** A fitter for batches of this size and smaller ones, or else what stands in the way. */
   fitterFor(batchSize: number, cores: number): CompiledFitter | string {
     const { program, network, form } = this;
-    const reason = this.#reasons.get(batchSize);
+    const reason = this.#refusal ?? this.#reasons.get(batchSize);
     if (reason) return reason;
     try {
       this.#fitter ??= new CompiledFitter(
@@ -34,7 +36,8 @@ export class Compilation {
       return this.#fitter;
     } catch (error) {
       // Whatever went wrong, ONNX Runtime either takes the step or explains what is wrong with it.
-      this.#reasons.set(batchSize, obstacle(error));
+      if (this.#fitter) this.#reasons.set(batchSize, obstacle(error));
+      else this.#refusal = obstacle(error);
       return obstacle(error);
     }
   }

@@ -3,7 +3,7 @@ import { numbersOf, type Tensor, type Weights } from "../../core/tensor.ts";
 import { directForm } from "../autodiff/direct_form.ts";
 import type { Network } from "../network.ts";
 import { Emitter, valueOf } from "./emitter.ts";
-import { fastestMachine } from "./fastest_machine.ts";
+import { fastestMachine, vetWork } from "./fastest_machine.ts";
 import { isWhole, lower } from "./lower.ts";
 import { allocate } from "./view.ts";
 
@@ -22,6 +22,7 @@ export function compiledOutput({ graph, shapes }: Network, inputs: Weights): Ten
     const [output] = lower(e, directForm(graph, new Map(shapes)), values);
     const target = machine.lasting(output.shape);
     e.store(target, output);
+    vetWork(machine, () => e.instructions, given[0].shape[0]);
     const plan = machine.plan(e.instructions, given.map(({ view }) => view.block));
     given.forEach((tensor, i) => machine.floats.set(numbersOf(tensor), plan.inputs[i]));
     plan.run();

@@ -7,7 +7,7 @@ import { viewsIn } from "./formula.ts";
 import { type Instruction, type Product, sourcesOf, Unsupported, workOf } from "./instructions.ts";
 import { linkLoop } from "./kernels/link_loop.ts";
 import { linkProducts } from "./kernels/link_product.ts";
-import type { Call, Entries, Linker, Runner, Work } from "./kernels/linker.ts";
+import type { Entries, KernelCall, Linked, Linker, Runner } from "./kernels/linker.ts";
 import { WASM_RUNNER } from "./kernels/wasm_tiles.ts";
 import { alignedBytes, place } from "./placement.ts";
 import { allocate, type Block, isWithinBlock, sameLayout, type View } from "./view.ts";
@@ -63,7 +63,7 @@ export class Machine implements Linker {
   floats = new Float32Array(this.memory.buffer);
   /** Raised whenever all plans have been dropped. */
   generation = 0;
-  readonly #kernels = new Map<string, Call["run"]>();
+  readonly #kernels = new Map<string, KernelCall["run"]>();
   readonly #tables = new Map<string | Block, number>();
   #offsets = new Map<Block, number>();
   #lastingEnd = 0;
@@ -71,8 +71,7 @@ export class Machine implements Linker {
   #tableBytes = 0;
   #end = 0;
 
-  /** A plan may take `mostWork` multiplications. */
-  constructor(readonly runner: Runner, private readonly mostWork = Infinity) {}
+  constructor(readonly runner: Runner) {}
 
   #reserve(bytes: number): number {
     const missing = this.#end + bytes + SLACK_BYTES - this.memory.buffer.byteLength;
@@ -118,13 +117,13 @@ export class Machine implements Linker {
     return start + 4 * offset;
   }
 
-  kernel(key: string, build: () => WebAssembly.Module): Call["run"] {
+  kernel(key: string, build: () => WebAssembly.Module): KernelCall["run"] {
     if (!this.#kernels.has(key)) {
       if (!modules.has(key)) modules.set(key, build());
       const imports = { env: { memory: this.memory }, Math } as unknown as WebAssembly.Imports;
       this.#kernels.set(
         key,
-        new WebAssembly.Instance(modules.get(key)!, imports).exports.run as Call["run"],
+        new WebAssembly.Instance(modules.get(key)!, imports).exports.run as KernelCall["run"],
       );
     }
     return this.#kernels.get(key)!;
@@ -148,8 +147,8 @@ export class Machine implements Linker {
       this.addressOf(source) === this.addressOf(instruction.target);
   }
 
-  /** The work of a group. Small work goes to machine code only if it `follows` other such work. */
-  #link(group: Instruction[], cores: number, follows: boolean): Work[] {
+  /** Links a group. Small work goes to machine code only if it `follows` other such work. */
+  #link(group: Instruction[], cores: number, follows: boolean): Linked[] {
     const [first] = group;
     const runnerFor = (work: number) =>
       follows || work >= LEAST_FOREIGN_WORK ? this.runner : WASM_RUNNER;
@@ -168,8 +167,8 @@ export class Machine implements Linker {
   }
 
   /** Joins each run of entries into one call. */
-  callsOf(works: Work[]): Call[] {
-    const runs = runsOf(works, (a, b) => "entries" in a && "entries" in b);
+  callsOf(linked: Linked[]): KernelCall[] {
+    const runs = runsOf(linked, (a, b) => "entries" in a && "entries" in b);
     return runs.map((run) =>
       "run" in run[0]
         ? run[0]
@@ -179,9 +178,6 @@ export class Machine implements Linker {
 
   /** `inputs` are the blocks that the caller fills before each run. Large products use `cores`. */
   plan(instructions: Instruction[], inputs: Block[] = [], cores = 1): Plan {
-    if (workOf(instructions) > this.mostWork) {
-      throw new Unsupported("large products without machine code, which is for x86-64 on Linux");
-    }
     // Machine code checks no address, so every view is checked here.
     for (const view of instructions.flatMap((it) => [it.target, ...sourcesOf(it)])) {
       if (4 * view.block.size >= MOST_BLOCK_BYTES) throw new Unsupported("a tensor of 2 GiB");
@@ -191,12 +187,12 @@ export class Machine implements Linker {
     const room = this.#tablesStart - this.#lastingEnd;
     if (bytes > room || this.#tableBytes > MOST_TABLE_BYTES) this.#restart(Math.max(bytes, room));
     this.#offsets = offsets;
-    const works: Work[] = [];
+    const linked: Linked[] = [];
     for (const group of runsOf(instructions, fillOneBlock)) {
-      const follows = "entries" in (works.at(-1) ?? {});
-      for (const work of this.#link(group, cores, follows)) works.push(work);
+      const follows = "entries" in (linked.at(-1) ?? {});
+      for (const part of this.#link(group, cores, follows)) linked.push(part);
     }
-    const calls = this.callsOf(works);
+    const calls = this.callsOf(linked);
     return {
       generation: this.generation,
       run() {

@@ -4,8 +4,10 @@ import type { Graph } from "../../formats/onnx/model.ts";
 import { takesClasses, TARGET } from "../loss.ts";
 import { type Network, outputShapeOf } from "../network.ts";
 import type { Program } from "../program.ts";
+import { PROBE_SIZES } from "../shapes.ts";
 import type { Slot, Step } from "../step.ts";
 import { Emitter, type Value, valueOf } from "./emitter.ts";
+import { vetWork } from "./fastest_machine.ts";
 import type { Instruction } from "./instructions.ts";
 import { isWhole, lower, withoutRepeats } from "./lower.ts";
 import type { Machine, Plan } from "./machine.ts";
@@ -54,6 +56,7 @@ export class StepPlans {
       this.lasting.set(name, machine.lasting(shape as number[]));
     }
     this.loss = machine.lasting([]);
+    vetWork(machine, () => this.#lower(PROBE_SIZES[0]).instructions, PROBE_SIZES[0]);
   }
 
   #planned(key: string | number, make: () => Plan): Plan {
@@ -96,6 +99,12 @@ export class StepPlans {
   }
 
   #compile(size: number, cores: number): Plan {
+    const { instructions, given } = this.#lower(size);
+    return this.machine.plan(instructions, given, cores);
+  }
+
+  /** The instructions of a step, and the blocks of the inputs that each step is given. */
+  #lower(size: number): { instructions: Instruction[]; given: Block[] } {
     const { slots, perStep } = this.step;
     const e = new Emitter();
     const inputs = new Map([...this.lasting].map(([name, view]) => [name, valueOf(view)]));
@@ -127,6 +136,6 @@ export class StepPlans {
     const outputs = lower(e, this.#graph, inputs, keep);
     e.store(this.loss, e.reshape(outputs.at(-1)!, []));
     carry(e.instructions, pairs);
-    return this.machine.plan(e.instructions, given, cores);
+    return { instructions: e.instructions, given };
   }
 }

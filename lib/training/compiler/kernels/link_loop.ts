@@ -3,7 +3,7 @@ import { range } from "../../graph.ts";
 import { isView, largestOf, mapViews } from "../formula.ts";
 import type { Loop } from "../instructions.ts";
 import { joinAxes, orderOf, sameLayout, slice, type View } from "../view.ts";
-import type { Call, Linker, Runner, Work } from "./linker.ts";
+import type { KernelCall, Linked, Linker, Runner } from "./linker.ts";
 import { type Access, loopKey, loopTable } from "./loop_form.ts";
 import { loopKernel, transposeKernel } from "./wasm_loops.ts";
 
@@ -11,7 +11,7 @@ function tableOf(linker: Linker, views: View[]): number[] {
   return loopTable(views[0].shape, views.map((view) => [linker.addressOf(view), view.strides]));
 }
 
-function plainLoop(linker: Linker, runner: Runner, { target, formula, combine }: Loop): Work {
+function plainLoop(linker: Linker, runner: Runner, { target, formula, combine }: Loop): Linked {
   const operands = [target];
   const numbered = mapViews(formula, (view) => {
     const known = operands.findIndex((it, i) =>
@@ -39,12 +39,12 @@ function plainLoop(linker: Linker, runner: Runner, { target, formula, combine }:
 const STRIP = 16;
 
 /** Copies `source`, which is contiguous along the axis `read`, into a target that is along `write`. */
-function transposition(linker: Linker, views: View[], read: number, write: number): Call[] {
+function transposition(linker: Linker, views: View[], read: number, write: number): KernelCall[] {
   const { shape } = views[0];
   const part = (from: View[], axis: number, [start, end]: number[]) =>
     from.map((view) => slice(view, axis, start, end - start));
   const others = range(0, shape.length).filter((axis) => axis !== read && axis !== write);
-  const inStrips = (from: View[], strip: number): Call[] => {
+  const inStrips = (from: View[], strip: number): KernelCall[] => {
     if (from[0].shape.includes(0)) return [];
     const blocked = from.map(({ shape, strides, ...view }, i) => {
       const axes = [
@@ -73,7 +73,7 @@ function transposition(linker: Linker, views: View[], read: number, write: numbe
   });
 }
 
-export function linkLoop(linker: Linker, runner: Runner, loop: Loop): Work[] {
+export function linkLoop(linker: Linker, runner: Runner, loop: Loop): Linked[] {
   const { target, formula, combine } = loop;
   if (isView(formula) && !combine) {
     const views = joinAxes([target, formula], orderOf(target));

@@ -10,7 +10,7 @@ import { range } from "../../graph.ts";
 import { LANES } from "../contract.ts";
 import type { Product } from "../instructions.ts";
 import { offsetsOf, type View } from "../view.ts";
-import type { Linker, Runner, Work } from "./linker.ts";
+import type { Linked, Linker, Runner } from "./linker.ts";
 import type { Tile } from "./tile_form.ts";
 
 /** One of `count` threads. */
@@ -135,7 +135,7 @@ export function linkProducts(
   runner: Runner,
   products: Product[],
   threads = 1,
-): Work[] {
+): Linked[] {
   const count = Math.min(threads, runner.mostThreads);
   return runner.tiles(
     linker,

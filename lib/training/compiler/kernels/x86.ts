@@ -65,6 +65,8 @@ export const gp = {
     [scalar(0x85)(register, register), 0x0f, 0x84, int32(body.length), body].flat(),
   /** Runs `body` again for as long as it ends with a comparison whose first operand is lower. */
   repeatWhileBelow: (body: number[]) => [...body, 0x0f, 0x82, ...int32(-body.length - 6)],
+  /** Starts to load a line of memory into the nearest cache. */
+  prefetch: (place: Address) => [0x40 | extensions(1, place), 0x0f, 0x18, ...operands(1, place)],
   cpuid: [0x0f, 0xa2],
   xgetbv: [0x0f, 0x01, 0xd0],
   return: [0xc3],

@@ -72,7 +72,16 @@ export function tileCode(set: InstructionSet, form: TileForm): number[] {
       move("store", old, j, place),
     ];
   };
+  const eachResult = (code: (i: number, j: number) => number[][]) =>
+    each(rows, (i) => [
+      gp.loadSigned(RAX, { base: ROW, offset: 8 * i + 4 }),
+      each(vectors, (j) => code(i, j)),
+    ]);
   const tile = [
+    // Weights that a gradient is added to are seldom in the cache. They load while the tile is summed.
+    accumulate
+      ? eachResult((_, j) => [gp.prefetch({ base: TARGET, index: RAX, offset: 4 * lanes * j })])
+      : [],
     pointer(RAX, "left"),
     each(
       rows,
@@ -83,10 +92,7 @@ export function tileCode(set: InstructionSet, form: TileForm): number[] {
     gp.repeatWhileBelow(addTerm),
     pointer(RAX, "scale"),
     vector(VECTOR.broadcast, scale, 0, { base: RAX }),
-    each(rows, (i) => [
-      gp.loadSigned(RAX, { base: ROW, offset: 8 * i + 4 }),
-      each(vectors, (j) => store(i, j)),
-    ]),
+    eachResult(store),
     gp.addNumber(ROW, 8 * rows),
     pointer(RAX, "rowsEnd"),
     gp.compare(ROW, RAX),

@@ -106,6 +106,28 @@ Deno.test("loops copy, compute and reduce through any strides, and write nowhere
   }
 });
 
+Deno.test("a transposition moves every element and no other, for any width of vector", () => {
+  const random = createRandom(0, "transposition");
+  const { int, pick } = chooser(random);
+  for (const runner of [WASM_RUNNER, ...instructionSets().map(x86Runner)]) {
+    for (let i = 0; i < 40; i++) {
+      const machine = new Machine(runner);
+      const sides = range(0, 2).map(() => pick(5, 16, 17, 32, 47));
+      const shape = [...sides, ...range(0, int(0, 2)).map(() => int(1, 3))];
+      const [target, source] = [0, 1].map((innermost) =>
+        scattered(random, filled(machine, random), shape, innermost)
+      );
+      const [expected, from] = [contentOf(machine, target), placesOf(source)];
+      placesOf(target).forEach((at, k) => expected[at] = machine.floats[startOf(source) + from[k]]);
+      const works = linkLoop(machine, runner, { kind: "loop", target, formula: source });
+      assert.equal("entries" in works[0], !!runner.transpose && Math.min(...sides) >= 16);
+      for (const { run, address } of machine.callsOf(works)) run(address);
+      assert.deepEqual(contentOf(machine, target), expected, `case ${i}`);
+    }
+    runner.close?.();
+  }
+});
+
 Deno.test("exp and tanh are within a few roundings, and keep infinities and NaN", () => {
   const random = createRandom(0, "functions");
   const given = range(0, 4000).map(() =>

@@ -34,6 +34,8 @@ export interface Runner {
   tiles(linker: Linker, shares: Tile[][]): Linked[];
   /** A loop in machine code, if there is such code for its form. */
   loop?(form: LoopForm, table: number[]): Entries | undefined;
+  /** Transposes blocks of 16 × 16 in machine code, if there is such code. */
+  transpose?(rank: number, table: number[]): Entries;
   callOf?(linker: Linker, entries: Entries): KernelCall;
   /** Hears of a memory that has grown large. */
   onLargeMemory?(buffer: ArrayBufferLike): void;

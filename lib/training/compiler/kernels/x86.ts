@@ -96,6 +96,8 @@ export const VECTOR = {
   shift: [1, true, 0x72],
   /** The last operand where the mask has a 1, else the middle one. */
   blend: [2, true, 0x65],
+  /** Replaces each index in the target with that lane of the other two operands, laid end to end. */
+  pick: [2, true, 0x77],
   /** From a general register. */
   broadcastBits: [2, true, 0x7c],
   /** target += a · b */

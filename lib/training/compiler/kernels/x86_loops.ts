@@ -6,17 +6,15 @@ import { range } from "../../graph.ts";
 import { bitsOf, flatten, isComparison, type Line } from "./flat_formula.ts";
 import { type LoopForm, operandWord } from "./loop_form.ts";
 import { type Address, avx512, gp, loadMask, type Opcode, VECTOR } from "./x86.ts";
-import { RAX, RBP, RBX, RCX, RDX, RSP } from "./x86.ts";
-import { entryWord, MEMORY, nextEntry } from "./x86_list.ts";
+import { RAX, RCX, RDX } from "./x86.ts";
+import { entryWord, nextEntry } from "./x86_list.ts";
+import { MOST_RANK, nest, POINTERS } from "./x86_nest.ts";
 
 const LANES = 16;
-const POINTERS = [RBX, RBP, ...range(8, 16)];
 /** The position in the row and the end of its whole vectors, in bytes. */
 const [AT, VECTORS_END] = [RCX, RDX];
 /** The masks of a row's last lanes, and of a comparison. */
 const [TAIL, COMPARED] = [1, 2];
-/** The counts of the outer loops lie below the stack pointer, where 128 bytes are free to use. */
-const MOST_RANK = 16;
 
 const PREDICATES = { equal: 0, less: 1, atMost: 2 };
 
@@ -119,27 +117,12 @@ export function loopCode({ rank, accesses, formula, combine }: LoopForm): number
     gp.load32(RAX, entryWord(tableWords + 1)),
     gp.unlessZero(RAX, step(TAIL)),
   ].flat();
-  const loops = range(0, rank - 1).reduceRight((inner, axis) => {
-    const done = { base: RSP, offset: -8 * (axis + 1) };
-    const advance = accesses.flatMap((_, i) => [
-      ...gp.loadSigned(RAX, entryWord(operandWord(rank, i) + 1 + axis)),
-      ...gp.add(POINTERS[i], RAX),
-    ]);
-    const count = [gp.load(RAX, done), gp.addNumber(RAX, 1), gp.store(RAX, done)].flat();
-    const compare = gp.compare32(RAX, entryWord(axis));
-    const start = [...gp.set(RAX, 0n), ...gp.store(RAX, done)];
-    return [...start, ...gp.repeatWhileBelow([inner, advance, count, compare].flat())];
-  }, row);
   return [
     constant(sign, -0),
     ...lines.map((line, i) => "constant" in line ? constant(registers[i], line.constant) : []),
-    ...accesses.flatMap((_, i) => [
-      gp.load32(POINTERS[i], entryWord(operandWord(rank, i))),
-      gp.add(POINTERS[i], MEMORY),
-    ]),
     gp.load32(VECTORS_END, entryWord(tableWords)),
     loadMask(entryWord(tableWords + 1)),
-    loops,
+    nest(rank, accesses.length, row),
     nextEntry(tableWords + 2),
   ].flat();
 }

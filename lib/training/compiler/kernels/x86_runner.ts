@@ -8,6 +8,7 @@ import { ENTER, entryOf, LEAVE } from "./x86_list.ts";
 import { loopCode, loopWords } from "./x86_loops.ts";
 import { inThreads, UNPACK_ARGUMENTS } from "./x86_threads.ts";
 import { largestTile, tileCode } from "./x86_tiles.ts";
+import { transposeCode, transposeWords } from "./x86_transpose.ts";
 
 /** Threads start one after another, and the loops between the products stay on one. */
 const MOST_THREADS = 8;
@@ -49,6 +50,12 @@ export function x86Runner(set: InstructionSet): Runner {
       return written &&
         { entries: entryOf(code.addressOf(key, () => written), loopWords(form, table)) };
     },
+    transpose: set !== "avx512" ? undefined : (rank, table) => ({
+      entries: entryOf(
+        code.addressOf(`transpose ${rank}`, () => transposeCode(rank)),
+        transposeWords(table),
+      ),
+    }),
     callOf: (linker, entries) => (
       { run: (at) => enter(linker.memory.buffer, at), address: listOf(linker, entries) }
     ),

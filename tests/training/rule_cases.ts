@@ -141,6 +141,7 @@ export const CASES = [
 
   ["Gather", [2, 4], [ints([[3, 0], [-1, 3]])], { axis: 2 }],
   ["Gather", [3, 2], [ints(1)], { axis: 1 }],
+  ...[[1, 1], [3, 1]].map((rows) => ["Gather", [4, 2], [ints(rows)], { axis: 1 }]),
   ...[0, 1].map((axis) => ["Gather", [4], [], { axis }, {
     before: [node("Abs", ["x"], "size"), node("Cast", ["size"], "b", { to: 7 })],
     first: w(3, 3),

@@ -5,7 +5,7 @@ import { describe, fromFront, range } from "../../graph.ts";
 import { Refusal } from "../../runtime/runtime.ts";
 import { constant, type Value, valueOf } from "../emitter.ts";
 import type { Lookup } from "../instructions.ts";
-import { allocate } from "../view.ts";
+import { allocate, slice } from "../view.ts";
 import { sliceOf } from "./layout.ts";
 import type { Call, Operator, Operators } from "./operator.ts";
 
@@ -52,14 +52,20 @@ function gatherTuples(call: Call, table: Value, tuples: Value): Value {
   return valueOf(target, table.whole);
 }
 
+/** The distance from each row to the next, if there are any and it is always the same. */
+function evenStep(rows: number[]): number | undefined {
+  const step = rows.length > 1 ? rows[1] - rows[0] : 1;
+  return rows.length > 0 && rows.every((row, i) => row === rows[0] + i * step) ? step : undefined;
+}
+
 /** The rows of `table`, in the shape of the indices. Evenly spaced ones are a slice. */
 function gatherRows(call: Call, table: Value, indices: Value): Value {
   const { e } = call;
   const [rows, ...rest] = table.shape;
   const [shape, width] = [[...indices.shape, ...rest], elementCount(rest)];
   const chosen = [...e.known(indices) ?? []].map(indexer(call, rows));
-  const step = chosen.length > 1 ? chosen[1] - chosen[0] : 1;
-  if (chosen.length > 0 && chosen.every((row, i) => row === chosen[0] + i * step)) {
+  const step = evenStep(chosen);
+  if (step !== undefined) {
     return e.reshape(sliceOf(e, table, 0, chosen[0], chosen.length, step), shape);
   }
   const known = chosen.length > 0 && table.whole && e.known(table);
@@ -117,6 +123,13 @@ const ScatterND: Operator = (call) => {
     }
   };
   e.store(target, x);
+  const chosen = depth === 1 ? [...e.known(tuples) ?? []].map(indexer(call, x.shape[0])) : [];
+  const step = evenStep(chosen);
+  if (step) {
+    const rows = slice(target, 0, chosen[0], count, step);
+    e.loop(rows, e.formula(e.reshape(updates, rows.shape)), adds ? "add" : undefined);
+    return valueOf(target, x.whole);
+  }
   e.instructions.push({
     kind: "lookup",
     target,

@@ -15,7 +15,7 @@ import type { Call, Operators } from "./operator.ts";
 const FEW_CHANNELS = 16;
 
 /** The order in memory of an image's axes. */
-function channelsLast(rank: number): number[] {
+export function channelsLast(rank: number): number[] {
   return [0, ...range(2, rank), 1];
 }
 

@@ -3,12 +3,15 @@ import { elementCount } from "../../../core/tensor.ts";
 import { type Window, windowOf } from "../../autodiff/window.ts";
 import { intsOf, range } from "../../graph.ts";
 import { constant, type Emitter, type Value, valueOf } from "../emitter.ts";
-import { f, type Formula } from "../formula.ts";
+import { bestOrder, f, type Formula } from "../formula.ts";
 import { type Combine, STARTS } from "../instructions.ts";
 import { type Index, inRegion, regionsOf } from "../regions.ts";
 import { allocate, broadcast, constantView, orderOf, type View } from "../view.ts";
-import { outputOf } from "./convolution.ts";
+import { channelsLast, outputOf } from "./convolution.ts";
 import type { Call, Operators } from "./operator.ts";
+
+/** Fewer channels than this do not fill the narrowest vector. */
+const LEAST_CHANNELS = 4;
 
 function windowIn(call: Call): Window {
   const { node, x } = call;
@@ -35,9 +38,17 @@ function slide(
   return target;
 }
 
+/** The layer's input. Windows would skip through its rows, so vectors run along the channels. */
+function imageOf({ e, x }: Call): View {
+  const rank = x.shape.length;
+  const isAlongRows = bestOrder(e.formula(x), rank).at(-1)! >= 2;
+  if (!isAlongRows || x.shape[1] < LEAST_CHANNELS) return e.view(x);
+  return e.arranged(valueOf(e.view(x)), channelsLast(rank));
+}
+
 /** A new tensor for the layer's output, laid out like its input. */
 function allocateOutput(call: Call): View {
-  return allocate(outputOf(call).shape, orderOf(call.e.view(call.x)));
+  return allocate(outputOf(call).shape, orderOf(imageOf(call)));
 }
 
 /** How many elements each stop averages. With `count_include_pad`, declared padding counts too. */
@@ -64,8 +75,7 @@ function divisors({ node, int, refuse }: Call, window: Window): Value {
 
 export const POOLING: Operators = {
   MaxPool: (call) => {
-    const [{ e, x }, y] = [call, allocateOutput(call)];
-    const image = e.view(x);
+    const [{ e }, image, y] = [call, imageOf(call), allocateOutput(call)];
     return valueOf(
       slide(e, windowIn(call), [y, "stop"], "max", (part) => part(image, "place")),
     );
@@ -73,7 +83,7 @@ export const POOLING: Operators = {
   // Of the taps that tie for the largest element, the first gets the gradient.
   MaxPoolGradient: (call) => {
     const { e, inputs } = call;
-    const [window, [x, y]] = [windowIn(call), inputs.slice(0, 2).map((value) => e.view(value))];
+    const [window, x, y] = [windowIn(call), imageOf(call), e.view(inputs[1])];
     const dy = e.arranged(inputs[2], orderOf(y));
     const count = elementCount(window.kernel);
     const numbers = constantView(Float32Array.from(range(0, count)), window.kernel);
@@ -94,14 +104,13 @@ export const POOLING: Operators = {
     ));
   },
   AveragePool: (call) => {
-    const [{ e, x }, window, y] = [call, windowIn(call), allocateOutput(call)];
-    const image = e.view(x);
+    const [{ e }, window, image, y] = [call, windowIn(call), imageOf(call), allocateOutput(call)];
     slide(e, window, [y, "stop"], "add", (part) => part(image, "place"));
     return e.map(f.div, [valueOf(y), divisors(call, window)]);
   },
   AveragePoolGradient: (call) => {
     const [{ e, x, inputs }, window] = [call, windowIn(call)];
-    const order = orderOf(e.view(x));
+    const order = orderOf(imageOf(call));
     const shares = e.arranged(e.map(f.div, [inputs[2], divisors(call, window)]), order);
     const dx = allocate(x.shape, order);
     return valueOf(slide(e, window, [dx, "place"], "add", (part) => part(shares, "stop")));

@@ -1,5 +1,5 @@
 /** Loads a data set as a run would, and prints what that alone has cost. */
-import { cpuUsage, memoryUsage, resourceUsage } from "node:process";
+import { cpuUsage, memoryUsage } from "node:process";
 import { type DataSettings, loadFederatedData } from "../../lib/data/federated.ts";
 
 export interface Request extends Partial<DataSettings> {
@@ -19,6 +19,12 @@ export interface Loading {
   featureBytes: number;
 }
 
+/** `maxRSS` would not do, since it starts at the size of the process that started this one. */
+function peakMemory(): number {
+  const [, kibibytes] = Deno.readTextFileSync("/proc/self/status").match(/^VmHWM:\s*(\d+)/m)!;
+  return 1024 * Number(kibibytes);
+}
+
 const { input, classes, clients, ...settings }: Request = JSON.parse(Deno.args[0]);
 const [cpuBefore, bytesBefore] = [cpuUsage(), memoryUsage.rss()];
 const { train, test } = await loadFederatedData({
@@ -33,7 +39,7 @@ const { train, test } = await loadFederatedData({
 const { user, system } = cpuUsage(cpuBefore);
 const loading: Loading = {
   cpuSeconds: (user + system) / 1e6,
-  peakBytes: 1024 * resourceUsage().maxRSS - bytesBefore,
+  peakBytes: peakMemory() - bytesBefore,
   samples: train.count + test.count,
   featureBytes: train.x.data.byteLength + test.x.data.byteLength,
 };

@@ -3,6 +3,7 @@
  * same. A loop that sums across lanes, skips through memory or calls JavaScript is left to Wasm.
  */
 import { range } from "../../graph.ts";
+import { LANES } from "../contract.ts";
 import { bitsOf, flatten, isComparison, type Line } from "./flat_formula.ts";
 import { type LoopForm, operandWord } from "./loop_form.ts";
 import { type Address, avx512, gp, loadMask, type Opcode, VECTOR } from "./x86.ts";
@@ -10,7 +11,6 @@ import { RAX, RCX, RDX } from "./x86.ts";
 import { entryWord, nextEntry } from "./x86_list.ts";
 import { MOST_RANK, nest, POINTERS } from "./x86_nest.ts";
 
-const LANES = 16;
 /** The position in the row and the end of its whole vectors, in bytes. */
 const [AT, VECTORS_END] = [RCX, RDX];
 /** The masks of a row's last lanes, and of a comparison. */

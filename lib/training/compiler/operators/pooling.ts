@@ -3,7 +3,7 @@ import { elementCount } from "../../../core/tensor.ts";
 import { type Window, windowOf } from "../../autodiff/window.ts";
 import { intsOf, range } from "../../graph.ts";
 import { constant, type Emitter, type Value, valueOf } from "../emitter.ts";
-import { bestOrder, f, type Formula } from "../formula.ts";
+import { f, type Formula } from "../formula.ts";
 import { type Combine, STARTS } from "../instructions.ts";
 import { type Index, inRegion, regionsOf } from "../regions.ts";
 import { allocate, broadcast, constantView, orderOf, type View } from "../view.ts";
@@ -40,15 +40,15 @@ function slide(
 
 /** The layer's input. Windows would skip through its rows, so vectors run along the channels. */
 function imageOf({ e, x }: Call): View {
-  const rank = x.shape.length;
-  const isAlongRows = bestOrder(e.formula(x), rank).at(-1)! >= 2;
-  if (!isAlongRows || x.shape[1] < LEAST_CHANNELS) return e.view(x);
-  return e.arranged(valueOf(e.view(x)), channelsLast(rank));
+  const image = e.view(x);
+  const isAlongRows = orderOf(image).at(-1)! >= 2;
+  if (!isAlongRows || x.shape[1] < LEAST_CHANNELS) return image;
+  return e.arranged(valueOf(image), channelsLast(x.shape.length));
 }
 
-/** A new tensor for the layer's output, laid out like its input. */
-function allocateOutput(call: Call): View {
-  return allocate(outputOf(call).shape, orderOf(imageOf(call)));
+/** A new tensor for the layer's output, laid out like `image`. */
+function allocateOutput(call: Call, image: View): View {
+  return allocate(outputOf(call).shape, orderOf(image));
 }
 
 /** How many elements each stop averages. With `count_include_pad`, declared padding counts too. */
@@ -75,7 +75,8 @@ function divisors({ node, int, refuse }: Call, window: Window): Value {
 
 export const POOLING: Operators = {
   MaxPool: (call) => {
-    const [{ e }, image, y] = [call, imageOf(call), allocateOutput(call)];
+    const [{ e }, image] = [call, imageOf(call)];
+    const y = allocateOutput(call, image);
     return valueOf(
       slide(e, windowIn(call), [y, "stop"], "max", (part) => part(image, "place")),
     );
@@ -91,7 +92,7 @@ export const POOLING: Operators = {
     const chosen = slide(
       e,
       window,
-      [allocateOutput(call), "stop"],
+      [allocateOutput(call, x), "stop"],
       "min",
       (part) => f.select(f.equal(part(x, "place"), part(y, "stop")), part(taps, "tap"), Infinity),
     );
@@ -104,7 +105,8 @@ export const POOLING: Operators = {
     ));
   },
   AveragePool: (call) => {
-    const [{ e }, window, image, y] = [call, windowIn(call), imageOf(call), allocateOutput(call)];
+    const [{ e }, window, image] = [call, windowIn(call), imageOf(call)];
+    const y = allocateOutput(call, image);
     slide(e, window, [y, "stop"], "add", (part) => part(image, "place"));
     return e.map(f.div, [valueOf(y), divisors(call, window)]);
   },

@@ -46,6 +46,7 @@ export class Debuggers implements Disposable {
     folder: string,
     private readonly site: string,
     private readonly warn: (text: string) => void,
+    private readonly signal: AbortSignal,
   ) {
     this.#listener = Deno.listen({ transport: "unix", path: join(folder, "debug") });
     this.#accept();
@@ -80,7 +81,8 @@ export class Debuggers implements Disposable {
       : undefined;
     if (terminal) await new Promise((resolve) => setTimeout(resolve, CLEARING_MS));
     const answer = `${JSON.stringify({ site: this.site, terminal })}\n`;
-    await connection.write(new TextEncoder().encode(answer));
+    // Once the run is over, the process is left to wait for its end, and so shows no prompt.
+    if (!this.signal.aborted) await connection.write(new TextEncoder().encode(answer));
     await connection.read(buffer);
   }
 

@@ -145,7 +145,12 @@ export class PythonProcess {
       remains.defer(stopListening);
       const { log } = launch;
       this.#debuggers = remains.use(
-        new Debuggers(folder, siteOf(launch) ?? "Python", (text) => (log.warn ?? log)(text)),
+        new Debuggers(
+          folder,
+          siteOf(launch) ?? "Python",
+          (text) => (log.warn ?? log)(text),
+          launch.signal,
+        ),
       );
       this.#reaper = startReaper(folder, launch);
       this.output = new Output(launch.log, [folder, launch.forkServer ?? folder]);

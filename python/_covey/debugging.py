@@ -66,6 +66,8 @@ class _Terminal:
             except BlockingIOError:
                 fcntl.flock(descriptor, fcntl.LOCK_EX)
                 time.sleep(_HANDING_OVER_SECONDS)
+                # Covey does not answer if the run has ended meanwhile.
+                _ask(want="time")[0].close()
             # A child that was forked meanwhile would otherwise keep the lock.
             held.callback(fcntl.flock, descriptor, fcntl.LOCK_UN)
             writer.write(f"{answer['site']} is in the debugger. Type c to go on, or h for help.\n")
